@@ -1,0 +1,63 @@
+"""Bayesian regression on maps of areas, for PyMC.
+
+The names in ``__all__`` are the public API. Everything in the subpackages is internal.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pymc_icar._messages import DisconnectedGraphWarning, ReliabilityWarning
+    from pymc_icar.distributions._marginal import MarginalICAR
+    from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
+    from pymc_icar.distributions._sum_zero import SumZeroICAR
+    from pymc_icar.graph._areal import ArealGraph
+    from pymc_icar.regression._fit import fit
+    from pymc_icar.regression._result import Fit
+    from pymc_icar.steps._sgs import SGS
+    from pymc_icar.steps._spm import LaplaceApproximation, spm
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SGS",
+    "ApproxReferencePrior",
+    "ArealGraph",
+    "DisconnectedGraphWarning",
+    "Fit",
+    "LaplaceApproximation",
+    "LogFlat",
+    "MarginalICAR",
+    "ReferencePrior",
+    "ReliabilityWarning",
+    "SumZeroICAR",
+    "fit",
+    "spm",
+]
+
+# Loaded on first use: PyMC takes seconds to import and a Gaussian fit does not need it.
+_MODULES = {
+    "SGS": "steps._sgs",
+    "ApproxReferencePrior": "distributions._priors",
+    "ArealGraph": "graph._areal",
+    "DisconnectedGraphWarning": "_messages",
+    "Fit": "regression._result",
+    "LaplaceApproximation": "steps._spm",
+    "LogFlat": "distributions._priors",
+    "MarginalICAR": "distributions._marginal",
+    "ReferencePrior": "distributions._priors",
+    "ReliabilityWarning": "_messages",
+    "SumZeroICAR": "distributions._sum_zero",
+    "fit": "regression._fit",
+    "spm": "steps._spm",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,29 @@
+"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+from importlib.metadata import version
+from typing import Any
+
+import xarray as xr
+
+_DATA_TREES = not version("arviz").startswith("0.")
+
+
+def make_idata(groups: dict[str, xr.Dataset]) -> Any:
+    """The container that pm.sample returns: an InferenceData, or a DataTree."""
+    if _DATA_TREES:
+        return xr.DataTree.from_dict(groups)
+    import arviz as az
+
+    return az.InferenceData(**groups)
+
+
+def set_posterior_variable(idata: Any, name: str, values: xr.DataArray) -> None:
+    if _DATA_TREES:
+        idata["posterior"] = idata["posterior"].to_dataset().assign({name: values})
+    else:
+        idata.posterior = idata.posterior.assign({name: values})
+
+
+def input_shapes(arguments: tuple[Any, ...]) -> Any:
+    """From the arguments of Op.infer_shape, whose first one PyTensor 3 dropped."""
+    return arguments[-1]

@@ -1,0 +1,98 @@
+"""An Op that runs a NumPy function, so that draws can use sparse solves on every backend.
+
+Log densities never use it: they are plain PyTensor graphs that compile natively.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.graph import Apply, Op
+from pytensor.graph.rewriting.basic import GraphRewriter
+
+from pymc_icar._compat import input_shapes
+
+
+class Callback(Op):
+    """Apply `function` to an array, whose last axis then has `length` if that is given."""
+
+    __props__ = ("function", "length")
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray], length: int | None = None):
+        self.function, self.length = function, length
+
+    def __str__(self) -> str:
+        return self.function.__name__
+
+    def result_shape(self, shape: Any) -> tuple[Any, ...]:
+        return tuple(shape) if self.length is None else (*shape[:-1], self.length)
+
+    def compute(self, values: Any, dtype: str) -> np.ndarray:
+        return np.asarray(self.function(np.asarray(values)), dtype=dtype, order="C")
+
+    def make_node(self, values: Any) -> Apply:
+        values = pt.as_tensor(values)
+        result = pt.tensor(dtype=values.dtype, shape=self.result_shape(values.type.shape))
+        return Apply(self, [values], [result])
+
+    def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
+        return [self.result_shape(input_shapes(arguments)[0])]
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = self.compute(inputs[0], node.outputs[0].dtype)
+
+
+@cache
+def _register_numba() -> None:
+    """The same as PyTensor's fallback, without its warning that object mode is slow."""
+    import numba
+    from pytensor.link.numba.dispatch.basic import get_numba_type, numba_funcify
+
+    @numba_funcify.register(Callback)
+    def convert(op: Callback, node: Apply, **_: Any) -> Callable[[np.ndarray], np.ndarray]:
+        compute, dtype = op.compute, node.outputs[0].dtype
+        result_type = get_numba_type(node.outputs[0].type)
+
+        def call(values: np.ndarray) -> np.ndarray:
+            return compute(values, dtype)
+
+        @numba.njit
+        def callback(values: np.ndarray) -> np.ndarray:
+            with numba.objmode(result=result_type):
+                result = call(values)
+            return result
+
+        return callback
+
+
+@cache
+def _register_jax() -> None:
+    import jax
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    @jax_funcify.register(Callback)
+    def convert(op: Callback, node: Apply, **_: Any) -> Callable[[Any], Any]:
+        dtype = node.outputs[0].dtype
+
+        def callback(values: Any) -> Any:
+            result = jax.ShapeDtypeStruct(op.result_shape(values.shape), dtype)
+            return jax.pure_callback(lambda array: op.compute(array, dtype), result, values)
+
+        return callback
+
+
+class _OnCompile(GraphRewriter):
+    """Changes no graph: it puts off importing a backend until that backend compiles one."""
+
+    def __init__(self, register: Callable[[], None]) -> None:
+        self._register = register
+
+    def apply(self, fgraph: Any) -> None:
+        self._register()
+
+
+optdb.register("pymc_icar_numba_callback", _OnCompile(_register_numba), "numba", position=100)
+optdb.register("pymc_icar_jax_callback", _OnCompile(_register_jax), "jax", position=100)

@@ -1,0 +1,131 @@
+"""The sum-zero ICAR distribution."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.shape_utils import convert_shape, convert_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+
+from pymc_icar.distributions._base import (
+    FixedDataRV,
+    Tensor,
+    as_float,
+    check_area_axis,
+    check_positive,
+    unit_field,
+)
+from pymc_icar.distributions._transform import ComponentZeroSum, component_sums
+from pymc_icar.graph._areal import as_graph, warn_if_disconnected
+from pymc_icar.graph._laplacian import Laplacian, shared_laplacian
+
+_SUM_TOLERANCE = 1e-9
+
+
+class SumZeroICARRV(FixedDataRV):
+    name = "sum_zero_icar"
+    extended_signature = "[rng],[size],()->[rng],(n)"
+    _print_name = ("SumZeroICAR", "\\operatorname{SumZeroICAR}")
+
+    @classmethod
+    def draw(cls, fixed: Laplacian, rng: Any, batch: tuple[Any, ...], *params: Tensor) -> Any:
+        next_rng, field = unit_field(fixed, rng, batch)
+        return next_rng, params[0][..., None] * field
+
+
+class SumZeroICAR(Continuous):
+    r"""The intrinsic conditional autoregression that sums to zero: :math:`N(0, \sigma^2 H^+)`.
+
+    With :math:`H` the Laplacian of a graph of :math:`n` areas in :math:`k` components,
+
+    .. math::
+
+        \log p(\phi) = \tfrac12 \log \operatorname{pdet} H - \tfrac{n-k}{2} \log(2\pi\sigma^2)
+            - \frac{1}{2\sigma^2} \sum_{i<j} w_{ij} (\phi_i - \phi_j)^2
+
+    where :math:`\phi` sums to zero on every component, so an island's effect is zero. A
+    transform imposes the constraints exactly. The density and its gradient cost O(edges), and
+    no eigendecomposition is needed.
+
+    Parameters
+    ----------
+    W : ArealGraph, or anything that ArealGraph takes
+    sigma : tensor_like of float, default 1
+        The scale. A vector gives that many independent fields, with the areas on the last
+        axis. A last axis of length 1, as ``pm.ZeroSumNormal`` has it, is dropped.
+    scale : bool, default False
+        Rescale each component so that the geometric mean of its marginal variances is
+        ``sigma**2``, as in the BYM2 model.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_icar as pmi
+    >>> with pm.Model():
+    ...     sigma = pm.HalfNormal("sigma")
+    ...     phi = pmi.SumZeroICAR("phi", W=pmi.ArealGraph.lattice(3, 4), sigma=sigma)
+    >>> phi.type.shape
+    (12,)
+    """
+
+    rv_type = SumZeroICARRV
+    rv_op = SumZeroICARRV.rv_op
+
+    @classmethod
+    def dist(cls, W: Any, sigma: Any = 1.0, scale: bool = False, **kwargs: Any) -> Tensor:
+        graph = as_graph(W)
+        if not isinstance(scale, bool | np.bool_):
+            raise TypeError("scale is True or False, for BYM2 scaling. Give the scale as sigma.")
+        check_area_axis(kwargs.get("shape"), graph.n)
+        sigma = _checked_sigma(as_float(sigma), graph.n, kwargs)
+        warn_if_disconnected(graph)
+        laplacian = graph._operator
+        if scale:
+            weights = graph.adjacency
+            weights.data *= laplacian.scaling_factors[laplacian.labels[weights.indices]]
+            laplacian = shared_laplacian(weights)
+        return super().dist([sigma], fixed=laplacian, **kwargs)
+
+
+def _checked_sigma(sigma: Tensor, areas: int, kwargs: dict[str, Any]) -> Tensor:
+    check_positive("sigma", sigma)
+    if sigma.ndim and sigma.type.shape[-1] == 1:
+        sigma = sigma[..., 0]
+    shape, size = convert_shape(kwargs.get("shape")), convert_size(kwargs.get("size"))
+    if shape is None and size is None:
+        per_area = sigma.ndim > 0 and sigma.type.shape[-1] == areas
+    else:
+        per_area = sigma.ndim > (len(size) if shape is None else len(shape) - 1)
+    if per_area:
+        raise ValueError(
+            "sigma is one number a field and cannot vary by area. For several fields, give "
+            "shape or dims with the fields first and the areas last."
+        )
+    return sigma
+
+
+@_logprob.register(SumZeroICARRV)
+def _logp(op: Any, values: Any, rng: Any, size: Any, sigma: Tensor, **_: Any) -> Tensor:
+    (value,), laplacian = values, op.fixed
+    value = pt.specify_shape(value, (*[None] * (value.ndim - 1), laplacian.n))
+    first, second, weights = laplacian.edges
+    roughness = pt.sum(weights * (value[..., first] - value[..., second]) ** 2, axis=-1)
+    constant = (laplacian.log_pseudo_determinant - laplacian.rank * np.log(2 * np.pi)) / 2
+    logp = constant - laplacian.rank * pt.log(sigma) - roughness / (2 * sigma**2)
+
+    sums = component_sums(value, laplacian.labels, laplacian.n_components)
+    tolerance = _SUM_TOLERANCE if value.dtype == "float64" else 1e-4
+    on_support = pt.abs(sums).sum(axis=-1) <= tolerance * (pt.abs(value).sum(axis=-1) + sigma)
+    return check_parameters(pt.switch(on_support, logp, -np.inf), sigma > 0, msg="sigma > 0")
+
+
+@_support_point.register(SumZeroICARRV)
+def _zeros(op: Any, rv: Tensor, *inputs: Any) -> Tensor:
+    return pt.zeros_like(rv)
+
+
+@_default_transform.register(SumZeroICARRV)
+def _transform(op: Any, rv: Tensor) -> ComponentZeroSum:
+    return ComponentZeroSum(op.fixed)

@@ -1,0 +1,1 @@
+"""Neighbourhoods: build, check, components, spectrum. Internal."""

@@ -1,0 +1,98 @@
+"""Adjacency matrices from edge lists and lattices."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from pymc_icar._memory import require_floats
+from pymc_icar._messages import check_choice, check_count, listing
+from pymc_icar.graph._checks import checked_ids
+
+_REMEDY = "Check the number of areas."
+
+
+def edge_adjacency(
+    edges: Any, n: int | None, ids: Any, weights: Any
+) -> tuple[sp.csr_array, pd.Index | None]:
+    if n is not None:
+        check_count("n", n)
+    ends, weights = _ends_and_weights(edges, weights)
+    if ids is None and len(ends) and not pd.api.types.is_numeric_dtype(ends):
+        ids = ends.unique()
+    if ids is not None:
+        ids = checked_ids(ids, n)
+        n = len(ids)
+    positions = _positions(ends, n, ids).reshape(-1, 2)
+    if n is None:
+        if not len(positions):
+            raise ValueError("There are no edges. Give n or ids to say how many areas there are.")
+        n = int(positions.max()) + 1
+    require_floats(8 * n, f"A graph of {n:,} areas", _REMEDY + " If edges hold ids, pass ids=.")
+
+    listed = pd.DataFrame(np.sort(positions, axis=1)).assign(weight=weights).drop_duplicates()
+    if (clashes := listed.duplicated([0, 1])).any():
+        names = pd.RangeIndex(n) if ids is None else ids
+        pairs = zip(names[listed[0][clashes]], names[listed[1][clashes]], strict=True)
+        raise ValueError(
+            f"The edges {listing(pairs)} are listed with different weights, so W is not "
+            "symmetric. List each edge once, or with one weight in both directions."
+        )
+    upper = sp.csr_array((listed["weight"], (listed[0], listed[1])), shape=(n, n))
+    return upper + upper.T, ids
+
+
+def _ends_and_weights(edges: Any, weights: Any) -> tuple[pd.Index, np.ndarray]:
+    table = pd.DataFrame(edges if isinstance(edges, pd.DataFrame | np.ndarray) else list(edges))
+    if len(table) == 0:
+        return pd.Index([], dtype=int), np.empty(0)
+    if table.shape[1] == 3 and weights is None:
+        weights = table.iloc[:, 2]
+    elif table.shape[1] != 2:
+        raise ValueError(
+            f"Each edge has {table.shape[1]} entries. Give two areas an edge, with the weights "
+            "either as a third entry or in weights=."
+        )
+    weights = np.ones(len(table)) if weights is None else np.asarray(weights, dtype=float)
+    if weights.shape != (len(table),):
+        raise ValueError(
+            f"weights has shape {weights.shape} for {len(table)} edges. Give one each."
+        )
+    ends = pd.Index(table.iloc[:, :2].to_numpy().ravel()).infer_objects()
+    if ends.hasnans:
+        rows = np.unique(np.flatnonzero(ends.isna()) // 2)
+        raise ValueError(f"The edges at positions {listing(rows)} lack an area. Drop or fill them.")
+    return ends, weights
+
+
+def _positions(ends: pd.Index, n: int | None, ids: pd.Index | None) -> np.ndarray:
+    """Read the ends as ids where all of them are ids, and otherwise as positions."""
+    if ids is not None and (found := ids.get_indexer(ends)).min(initial=0) >= 0:
+        return found
+    if pd.api.types.is_numeric_dtype(ends):
+        numbers = ends.to_numpy(dtype=float)
+        valid = (numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < (n or np.inf))
+        if valid.all():
+            return numbers.astype(np.int64)
+    if ids is not None:
+        raise ValueError(
+            f"The edges name the areas {listing(ends[found < 0].unique())}, which are not in ids. "
+            "Name every end by its id, or every end by its position counted from 0."
+        )
+    raise ValueError(
+        f"The edges name the areas {listing(ends[~valid].unique())}, which are not positions "
+        f"from 0 to {'n - 1' if n is None else n - 1}. Count areas from 0, or pass ids=."
+    )
+
+
+def lattice_adjacency(rows: int, cols: int, neighbors: str) -> sp.csr_array:
+    check_count("rows", rows)
+    check_count("cols", cols)
+    check_choice("neighbors", neighbors, ("rook", "queen"))
+    require_floats(64 * int(rows) * int(cols), f"A lattice of {rows:,} x {cols:,} cells", _REMEDY)
+    down, across = (sp.eye_array(size, k=1) + sp.eye_array(size, k=-1) for size in (rows, cols))
+    adjacency = sp.kronsum(across, down, format="csr")
+    if neighbors == "queen":
+        adjacency = adjacency + sp.kron(down, across, format="csr")
+    return adjacency

@@ -1,0 +1,67 @@
+"""The eigendecomposition of a graph Laplacian, without its null space."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_icar._memory import require_floats
+from pymc_icar._progress import interruptible
+
+_LONG_FROM_AREAS = 1000
+# Eigenvalues carry an absolute error of about 1e-16 times the largest.
+_LEAST_EIGENVALUE_RATIO = 1e-12
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """H = vectors @ diag(values) @ vectors.T, with n - components positive values."""
+
+    values: np.ndarray
+    vectors: np.ndarray
+
+
+def decompose(laplacian: sp.csr_array, labels: np.ndarray, progressbar: bool) -> Spectrum:
+    """Decompose each component on its own, so that the rank comes from the graph."""
+    n, sizes = len(labels), np.bincount(labels)
+    # LAPACK's divide and conquer: input, its copy, two of workspace, output.
+    require_floats(
+        5 * int(sizes.max()) ** 2 + (n * n if len(sizes) > 1 else 0),
+        f"The eigendecomposition of {n:,} areas",
+        "Merge or drop areas, or use SumZeroICAR in a PyMC model, which needs none.",
+    )
+    if len(sizes) == 1:
+        values, vectors = _decompose_connected(laplacian, progressbar)
+    else:
+        values, vectors = np.empty(n - len(sizes)), np.zeros((n, n - len(sizes)))
+        start = 0
+        for component in np.flatnonzero(sizes > 1):
+            members = np.flatnonzero(labels == component)
+            columns = slice(start, start + len(members) - 1)
+            values[columns], vectors[members, columns] = _decompose_connected(
+                laplacian[members][:, members], progressbar
+            )
+            start = columns.stop
+    values.flags.writeable = vectors.flags.writeable = False
+    return Spectrum(values, vectors)
+
+
+def _decompose_connected(
+    laplacian: sp.csr_array, progressbar: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    n = laplacian.shape[0]
+    # Lifting the constant vector above the spectrum keeps it from mixing with slow modes.
+    dense = laplacian.toarray()
+    dense += 3 * laplacian.diagonal().max() / n
+    solve = partial(np.linalg.eigh, dense)
+    if n < _LONG_FROM_AREAS:
+        values, vectors = solve()
+    else:
+        values, vectors = interruptible(solve, f"Decomposing the graph of {n:,} areas", progressbar)
+    if n > 1 and values[0] < _LEAST_EIGENVALUE_RATIO * values[-1]:
+        raise ValueError(
+            "The graph's weights span so many orders of magnitude that it is disconnected to "
+            "machine precision. Set the negligible weights to zero, or raise them."
+        )
+    return values[:-1], vectors[:, :-1]

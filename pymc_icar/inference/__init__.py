@@ -1,0 +1,1 @@
+"""Priors, the exact posterior, SGS and SPM, written against an engine. Internal."""

@@ -1,0 +1,64 @@
+"""The exact posterior: quadrature over psi, with beta and sigma2 in closed form given psi."""
+
+import numpy as np
+
+from pymc_icar._memory import chunks
+from pymc_icar._progress import track
+from pymc_icar.inference._draws import Draws
+from pymc_icar.inference._effects import EffectNodes
+from pymc_icar.inference._grid import GridDensity
+from pymc_icar.inference._marginals import Quantile, StudentMixture, inverse_gamma_mixture
+from pymc_icar.inference._posterior import Posterior
+
+
+class ExactPosterior:
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+        # Neither the density of psi nor the distribution of sigma2 given psi can change over
+        # less than 1 / sqrt(n), so that step resolves both.
+        step = min(0.05, posterior.engine.n**-0.5)
+        self._psi = GridDensity.of(
+            posterior.log_density, posterior.table, *posterior.support(), step
+        )
+
+    def quantiles(self) -> list[Quantile]:
+        """Of each coefficient, sigma2 and tau, in the user's units."""
+        table, dof, psi = self._posterior.table, self._posterior.dof, self._psi
+        design = table.engine.design
+        location, scale = np.empty((2, table.engine.p, len(psi.nodes)))
+        squares = np.empty(len(psi.nodes))
+        for part in chunks(len(psi.nodes), table.series.shape[2]):
+            terms = table.terms(psi.nodes[part])
+            theta, spread = terms.theta()
+            squares[part] = terms.sum_of_squares
+            location[:, part] = design.beta(theta).T
+            scale[:, part] = np.linalg.norm(design.beta_per_theta @ spread, axis=2).T
+        beta = StudentMixture(psi.weights, location, scale * np.sqrt(squares / dof), dof)
+        return [
+            *(beta.row(index) for index in range(table.engine.p)),
+            inverse_gamma_mixture(psi.weights, dof / 2, design.scale**2 * squares / 2),
+            lambda probability: float(np.exp(psi.quantile(np.array(probability)))),
+        ]
+
+    def draw(self, shape: tuple[int, int], rng: np.random.Generator, progressbar: bool) -> Draws:
+        """Independent draws: psi by inversion, then sigma2, then beta."""
+        table, count = self._posterior.table, shape[0] * shape[1]
+        psi = self._psi.quantile(rng.random(count))
+        chi_square = rng.chisquare(self._posterior.dof, count)
+        theta, variance = rng.standard_normal((count, table.engine.p)), np.empty(count)
+        for part in track(chunks(count, table.series.shape[2]), "Drawing", progressbar):
+            terms = table.terms(psi[part])
+            variance[part] = terms.sum_of_squares / chi_square[part]
+            shifted = terms.root[:, :-1, -1] + np.sqrt(variance[part, None]) * theta[part]
+            theta[part] = np.linalg.solve(terms.root[:, :-1, :-1], shifted[:, :, None])[:, :, 0]
+        return Draws(theta.reshape(*shape, -1), np.log(variance).reshape(shape), psi.reshape(shape))
+
+    def effect_nodes(self) -> EffectNodes:
+        """A thinned grid: effects vary slowly with psi, and each node costs O(n^2 p)."""
+        psi = self._psi
+        curvature = np.abs(np.diff(psi.log_density, 2))[psi.weights[1:-1] > 1e-8].max()
+        stride = max(1, int(min(0.25 / psi.step, 0.7 / np.sqrt(curvature))))
+        nodes, weights = psi.nodes[::stride], psi.weights[::stride]
+        nodes, weights = nodes[weights > 1e-12], weights[weights > 1e-12]
+        dof = self._posterior.dof
+        return EffectNodes(nodes, weights / weights.sum(), divisor=dof, dof=dof)

@@ -1,0 +1,75 @@
+"""Priors for psi = log tau. All go with a flat prior on beta and 1 / sigma2."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_icar.engines._base import Engine, Terms
+from pymc_icar.engines._table import Table, panel_nodes, to_series
+from pymc_icar.inference._grid import GridDensity
+
+DEFAULT_A = 0.5
+# V peaks at about 1 or more, unless the spectrum left by X is a single repeated value.
+_UNIDENTIFIED = 1e-12
+
+
+def reference(psi: np.ndarray, terms: Terms) -> np.ndarray:
+    """Keefe, Ferreira & Franck (2019), Theorem 1."""
+    return 0.5 * np.log(terms.reference)
+
+
+def approximate(psi: np.ndarray, terms: Terms) -> np.ndarray:
+    """Ferreira, Porter & Franck (2021), Eq. 16."""
+    return psi - 2 * np.logaddexp(np.log(DEFAULT_A), psi)
+
+
+def check_identified(terms: Terms) -> None:
+    """`terms` must span the engine's bounds."""
+    if terms.reference.max() < _UNIDENTIFIED:
+        raise ValueError(
+            "On this graph, with these covariates, a spatial effect cannot be told from noise "
+            "(as when every area neighbours every other), so tau is not identified. Use a "
+            "sparser graph or fewer covariates."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceCurve:
+    """The reference prior on the whole line: V as series on panels, and the known tails."""
+
+    edges: np.ndarray
+    series: np.ndarray
+    density: GridDensity | None
+    """None where the prior is improper: flat in psi as tau -> 0."""
+
+    @property
+    def log_normaliser(self) -> float:
+        return 0.0 if self.density is None else self.density.log_normaliser
+
+    @cached_property
+    def centre(self) -> float:
+        """A typical psi: the median, or where an improper prior begins its final fall."""
+        if self.density is not None:
+            return float(self.density.quantile(np.array(0.5)))
+        height = self.series[:, 0]
+        return float(self.edges[np.flatnonzero(height > height.max() / 2)[-1]])
+
+    def tau_quantile(self, probability: np.ndarray) -> np.ndarray:
+        if self.density is None:
+            raise NotImplementedError(
+                "Cannot draw from this ReferencePrior: it is improper, because X does not give "
+                "each component of the graph a level of its own. Use ApproxReferencePrior."
+            )
+        return np.exp(self.density.quantile(probability))
+
+
+def reference_curve(engine: Engine) -> ReferenceCurve:
+    table = Table(engine)
+    check_identified(engine.terms(table.edges))
+    nodes = panel_nodes(table.edges[:-1])
+    series = to_series(table.terms(nodes.ravel()).reference.reshape(nodes.shape).T).T
+    density = None
+    if engine.design.unreached == 0:
+        density = GridDensity.of(reference, table, table.edges[0], table.edges[-1], 0.05)
+    return ReferenceCurve(table.edges, series, density)

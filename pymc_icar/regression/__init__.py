@@ -1,0 +1,1 @@
+"""Formula and table in, labelled results out. Internal."""

@@ -1,0 +1,42 @@
+"""Convergence diagnostics for the methods that run chains."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from pymc_icar._messages import ReliabilityWarning, listing, warn
+
+_WORST_R_HAT = 1.01
+
+
+def _r_hat(draws: np.ndarray) -> float:
+    import arviz as az
+
+    return float(az.rhat(draws)) if draws.shape[0] > 1 and draws.shape[1] > 3 else np.nan
+
+
+def diagnostics(columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Rank-based throughout, since tau has no posterior mean or variance."""
+    import arviz as az
+
+    rows = {
+        name: {
+            "ess_bulk": float(az.ess(draws, method="bulk")),
+            "ess_tail": float(az.ess(draws, method="tail", prob=(0.05, 0.95))),
+            "r_hat": _r_hat(draws),
+        }
+        for name, draws in columns.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def warn_if_unreliable(columns: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> None:
+    problems = []
+    if unmixed := [name for name, draws in columns.items() if _r_hat(draws) > _WORST_R_HAT]:
+        problems.append(f"The chains disagree (R-hat above {_WORST_R_HAT}) on {listing(unmixed)}.")
+    if divergences := int(np.sum(stats.get("diverging", 0))):
+        problems.append(f"NUTS diverged {divergences} times, so it may have missed a tail.")
+    if problems:
+        advice = 'Raise draws and tune, or use method="exact", which needs no chains.'
+        warn(" ".join([*problems, advice]), ReliabilityWarning)

@@ -1,0 +1,124 @@
+"""The one-line fit: picks the model, the method and the engine."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_icar._memory import require_floats
+from pymc_icar._messages import check_choice, check_count
+from pymc_icar.engines._design import standardise
+from pymc_icar.engines._spectral import SpectralEngine
+from pymc_icar.graph._areal import warn_if_disconnected
+from pymc_icar.inference import _priors
+from pymc_icar.inference._exact import ExactPosterior
+from pymc_icar.inference._posterior import Posterior, check_proper
+from pymc_icar.inference._spm import ProfiledMode, warn_if_small
+from pymc_icar.regression._data import prepare
+from pymc_icar.regression._result import Fit
+
+_PRIORS = {"reference": _priors.reference, "approximate": _priors.approximate}
+
+
+def fit(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any = None,
+    *,
+    spatial: str = "icar",
+    family: str = "gaussian",
+    method: str = "auto",
+    prior: str = "auto",
+    engine: str = "auto",
+    area: str | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    tune: int = 1000,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Fit:
+    """Fit y = X beta + phi + noise, with phi a sum-zero ICAR effect.
+
+    The noise has variance sigma2 and phi has covariance ``sigma2 / tau * H+``. The prior is
+    flat on beta and 1 / sigma2 on sigma2.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"log(income) ~ log(population) + C(region)"``, read by formulaic. It is run as
+        code: do not take it from strangers.
+    data : DataFrame or GeoDataFrame
+        One row an area. Rows are matched to areas by id where the index and the graph both have
+        ids, and otherwise by position.
+    W : ArealGraph, or anything that ArealGraph takes, optional
+        By default, queen contiguity of the polygons in `data`.
+    spatial : {"icar"}
+    family : {"gaussian"}
+    method : {"auto", "exact", "sgs", "spm", "nuts"}
+        ``"exact"``, the default, gives summaries by quadrature and independent draws. ``"sgs"``
+        and ``"nuts"`` sample the same posterior. ``"spm"`` is a normal approximation at the mode.
+    prior : {"auto", "reference", "approximate"}
+        For tau. By default the reference prior, or for ``"spm"`` its approximation
+        ``1 / (0.5 + tau)**2``.
+    engine : {"auto", "spectral"}
+    area : str, optional
+        The column of ids to match to the graph's, in place of the index.
+    draws, chains : int
+        The shape of the draws in ``.idata``.
+    tune : int
+        Discarded draws at the start of each ``"sgs"`` or ``"nuts"`` chain.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+        Show progress when a stage lasts over a second.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc_icar as pmi
+    >>> x, noise = np.random.default_rng(1).normal(size=(2, 100))
+    >>> table = pd.DataFrame({"x": x, "y": 2 * x + noise})
+    >>> result = pmi.fit("y ~ x", table, pmi.ArealGraph.lattice(10, 10))
+    >>> list(result.summary().index)
+    ['beta[Intercept]', 'beta[x]', 'sigma2', 'tau']
+    """
+    check_choice("spatial", spatial, ["icar"])
+    check_choice("family", family, ["gaussian"])
+    check_choice("method", method, ["auto", "exact", "sgs", "spm", "nuts"])
+    check_choice("prior", prior, ["auto", *_PRIORS])
+    check_choice("engine", engine, ["auto", "spectral"])
+    check_count("draws", draws)
+    check_count("chains", chains)
+    check_count("tune", tune, least=0)
+    method = "exact" if method == "auto" else method
+    if prior == "auto":
+        prior = "approximate" if method == "spm" else "reference"
+    rng = np.random.default_rng(random_seed)
+
+    regression = prepare(formula, data, W, area)
+    laplacian = regression.graph._operator
+    design = standardise(regression.X, regression.y, laplacian, regression.coefficients)
+    check_proper(design)
+    require_floats(
+        4 * int(chains) * int(draws) * (regression.X.shape[1] + 4),
+        f"Keeping {chains:,} x {draws:,} draws",
+        "Ask for fewer draws.",
+    )
+    warn_if_disconnected(regression.graph)
+    posterior = Posterior(SpectralEngine(laplacian, design, progressbar), _PRIORS[prior])
+
+    shape = (chains, draws)
+    solution = ProfiledMode(posterior) if method == "spm" else ExactPosterior(posterior)
+    if method == "sgs":
+        from pymc_icar.inference._sgs import sample_sgs
+
+        sample = sample_sgs(posterior, shape, tune, rng, progressbar)
+    elif method == "nuts":
+        from pymc_icar.regression._pymc import sample_nuts
+
+        sample = sample_nuts(regression, posterior, prior, shape, tune, rng, progressbar)
+    else:
+        sample = solution.draw(shape, rng, progressbar)
+
+    if method == "spm":
+        warn_if_small(laplacian.n)
+    effects_seed = int(rng.integers(2**63))
+    return Fit(regression, posterior, solution, sample, method, prior, effects_seed, progressbar)

@@ -1,0 +1,100 @@
+"""The regression as PyMC models: one for the user to keep, one shaped for NUTS."""
+
+import logging
+import warnings
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_icar._messages import DisconnectedGraphWarning
+from pymc_icar.distributions._marginal import MarginalICAR
+from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
+from pymc_icar.inference._draws import Draws
+from pymc_icar.inference._posterior import Posterior
+from pymc_icar.regression._data import RegressionData
+
+
+def _tau(data: RegressionData, prior: str) -> Any:
+    if prior == "reference":
+        return ReferencePrior("tau", W=data.graph, X=data.X)
+    return ApproxReferencePrior("tau")
+
+
+def _likelihood(data: RegressionData, **arguments: Any) -> None:
+    with warnings.catch_warnings():
+        # The fit has already given it.
+        warnings.simplefilter("ignore", DisconnectedGraphWarning)
+        MarginalICAR("y", W=data.graph, **arguments)
+
+
+def build_model(data: RegressionData, prior: str) -> Any:
+    """In the user's units, and apart from any model block that is open."""
+    with pm.Model(coords={"coef": data.coefficients, "area": data.ids}, model=None) as model:
+        beta, sigma2, tau = pm.Flat("beta", dims="coef"), LogFlat("sigma2"), _tau(data, prior)
+        _likelihood(data, X=data.X, beta=beta, sigma2=sigma2, tau=tau, observed=data.y, dims="area")
+    return model
+
+
+def sample_nuts(
+    data: RegressionData,
+    posterior: Posterior,
+    prior: str,
+    shape: tuple[int, int],
+    tune: int,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Draws:
+    """Sample the same posterior free of units, of the variances' ridge and of its funnel.
+
+    As tau -> 0, sigma2 falls with it, and so does the variance of any coefficient that reaches
+    into the null space of H, such as the intercept. Both are rescaled by a rough guess of that.
+    """
+    design, psi = posterior.engine.design, posterior.best_scanned()
+    n, p = design.basis.shape
+    mean_degree = data.graph.adjacency.sum() / n
+    null_share = np.zeros(p)
+    null_share[: len(design.null_rows)] = np.minimum(np.diagonal(design.null_rows) ** 2, 1)
+
+    with pm.Model(model=None):
+        tau = _tau(data, prior)
+        noise_share = tau * mean_degree / (1 + tau * mean_degree)
+        # Flat in its logarithm given tau, as the prior 1 / sigma2 is.
+        variance = pm.Deterministic("variance", LogFlat("total") * noise_share)
+        unit = pt.sqrt(variance / (null_share + (1 - null_share) * noise_share))
+        theta = pm.Deterministic("theta", pm.Flat("scaled", shape=p) * unit)
+        pm.Potential("jacobian", pt.log(unit).sum())
+        _likelihood(
+            data, X=design.basis, beta=theta, sigma2=variance, tau=tau, observed=design.residual
+        )
+        logger = logging.getLogger("pymc")
+        level = logger.level
+        # PyMC's log lines name these internal variables; the fit reports problems itself.
+        logger.setLevel(logging.CRITICAL)
+        try:
+            idata = pm.sample(
+                draws=shape[1],
+                chains=shape[0],
+                tune=tune,
+                target_accept=0.9,
+                initvals={"tau": np.exp(psi)},
+                nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
+                random_seed=int(rng.integers(2**30)),
+                progressbar=progressbar,
+                compute_convergence_checks=False,
+            )
+        finally:
+            logger.setLevel(level)
+
+    drawn = {name: idata.posterior[name].to_numpy() for name in ("theta", "variance", "tau")}
+    if drawn["tau"].shape != shape or not np.isfinite(drawn["tau"]).all():
+        # The samplers swallow Ctrl-C and return what they have.
+        raise KeyboardInterrupt
+    stats = {
+        str(name): values.to_numpy()
+        for name, values in idata.sample_stats.data_vars.items()
+        if values.ndim == 2 and values.dtype.kind in "biuf"
+    }
+    return Draws(drawn["theta"], np.log(drawn["variance"]), np.log(drawn["tau"]), stats)

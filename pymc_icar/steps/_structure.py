@@ -1,0 +1,235 @@
+"""Read a PyMC model as an ICAR regression, or say why the SGS update would be wrong in it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV
+from pymc.logprob.transforms import LogTransform
+from pymc.util import get_value_vars_from_user_vars
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+
+from pymc_icar._messages import listing
+from pymc_icar.distributions._base import Tensor, constant_value, current_value
+from pymc_icar.distributions._marginal import MarginalRV, RegressionRV
+from pymc_icar.engines._design import (
+    check_finite,
+    check_rows,
+    checked_covariates,
+    column_names,
+    standardise,
+)
+from pymc_icar.engines._spectral import SpectralEngine
+from pymc_icar.engines._table import Table
+
+
+class Unsuitable(ValueError):
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+        super().__init__(
+            f"SGS cannot sample this model: {reason} NUTS (no step=) has no such limit."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.reason,)
+
+
+@dataclass(frozen=True)
+class Moved:
+    """The free variable behind sigma2 or tau, and its value given that parameter."""
+
+    rv: Tensor
+    invert: Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`moved` has an entry for sigma2 and one for tau: None where SGS holds it as given."""
+
+    likelihood: Tensor
+    X: Tensor
+    y: Tensor
+    beta: Tensor
+    sigma2: Tensor
+    tau: Tensor
+    moved: tuple[Moved | None, Moved | None]
+
+    @property
+    def rvs(self) -> list[Tensor]:
+        return [self.beta, *(moved.rv for moved in self.moved if moved is not None)]
+
+
+def marginal_likelihoods(model: Any) -> list[Tensor]:
+    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, MarginalRV)]
+
+
+def free_parents(model: Any, expressions: Sequence[Tensor]) -> list[Tensor]:
+    """The free variables that the expressions use directly, in the model's order."""
+    found = set(ancestors(expressions, blockers=model.basic_RVs))
+    return [rv for rv in model.free_RVs if rv in found]
+
+
+def dependants(model: Any, rvs: Sequence[Tensor]) -> list[Tensor]:
+    """The variables and potentials whose log density uses one of `rvs` as a parameter."""
+    uses = {rv: rv.owner.inputs for rv in model.basic_RVs} | {p: [p] for p in model.potentials}
+    return [term for term, used in uses.items() if set(free_parents(model, used)) & set(rvs)]
+
+
+def read_structure(model: Any, variables: Any = None) -> Structure:
+    chosen = None
+    if variables is not None:
+        chosen = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(variables, model)]
+    likelihood = _likelihood(model, chosen)
+    X, beta, sigma2, tau = likelihood.owner.op.dist_params(likelihood.owner)
+    y = model.rvs_to_values[likelihood]
+    if likelihood.ndim != 1:
+        raise Unsuitable(f"{likelihood.name!r} holds several maps, and SGS takes one.")
+    if random := set(ancestors([X])) & set(model.basic_RVs):
+        raise Unsuitable(f"X depends on {_names(random)}, and SGS needs fixed covariates.")
+    beta = _checked_beta(model, beta, likelihood)
+    moved = _moved(model, "sigma2", sigma2, chosen), _moved(model, "tau", tau, chosen)
+    structure = Structure(likelihood, X, y, beta, sigma2, tau, moved)
+    _check_separate(model, structure)
+    if chosen is not None and set(chosen) != set(structure.rvs):
+        raise Unsuitable(
+            f"vars must hold beta ({beta.name!r}) and may add the variables behind sigma2 and tau, "
+            f"but it holds {_names(chosen)}."
+        )
+    return structure
+
+
+def _names(variables: Any) -> str:
+    return listing(sorted(variable.name for variable in variables))
+
+
+def _likelihood(model: Any, chosen: list[Tensor] | None) -> Tensor:
+    found = marginal_likelihoods(model)
+    if not found:
+        raise Unsuitable("it has no observed MarginalICAR.")
+    found = [rv for rv in found if isinstance(rv.owner.op, RegressionRV)]
+    if not found:
+        raise Unsuitable("its MarginalICAR has mu=, and the Gibbs update needs X= and beta=.")
+    if len(found) > 1 and chosen is not None:
+        betas = {rv: rv.owner.op.dist_params(rv.owner)[1] for rv in found}
+        found = [rv for rv in found if set(free_parents(model, [betas[rv]])) & set(chosen)] or found
+    if len(found) > 1:
+        raise Unsuitable(
+            f"it has the likelihoods {_names(found)}. Give each its own beta and its own step, "
+            "as SGS(vars=[beta, sigma2, tau])."
+        )
+    return found[0]
+
+
+def _checked_beta(model: Any, beta: Tensor, likelihood: Tensor) -> Tensor:
+    while _scalar_op(beta, ps.Identity):
+        beta = beta.owner.inputs[0]
+    if beta not in model.free_RVs:
+        raise Unsuitable("beta must be one free variable, not a constant or an expression.")
+    if not isinstance(beta.owner.op, FlatRV | NormalRV | MvNormalRV):
+        raise Unsuitable(
+            f"the Gibbs update needs a Flat, Normal or MvNormal prior on {beta.name!r}, and it "
+            f"has {getattr(beta.owner.op, '_print_name', [beta.owner.op])[0]}."
+        )
+    if model.rvs_to_transforms[beta] is not None:
+        raise Unsuitable(f"{beta.name!r} has a transform, which the Gibbs update would ignore.")
+    if others := [term for term in dependants(model, [beta]) if term is not likelihood]:
+        raise Unsuitable(
+            f"{beta.name!r} also enters {_names(others)}, which the Gibbs update would ignore."
+        )
+    return beta
+
+
+def _scalar_op(expression: Tensor, kind: type) -> bool:
+    op = getattr(expression.owner, "op", None)
+    return isinstance(op, Elemwise) and isinstance(op.scalar_op, kind)
+
+
+def _moved(model: Any, name: str, expression: Tensor, chosen: list[Tensor] | None) -> Moved | None:
+    parents = free_parents(model, [expression])
+    if not parents or (chosen is not None and not set(parents) & set(chosen)):
+        return None
+    moved = _inverse(model, expression)
+    if moved is None or moved.rv.ndim or not moved.rv.dtype.startswith("float"):
+        raise Unsuitable(
+            f"{name} must be a continuous scalar variable, or a power, multiple or exponential of "
+            f"one (a power needs a log transform), and it is made from {_names(parents)}. Leave "
+            "those to another step with SGS(vars=...)."
+        )
+    return moved
+
+
+def _inverse(model: Any, expression: Tensor) -> Moved | None:
+    """Undo a chain of one-to-one operations down to a free variable."""
+    if expression in model.free_RVs:
+        return Moved(expression, lambda value: value)
+    inputs = getattr(expression.owner, "inputs", [])
+    known = [constant_value(term) for term in inputs]
+    unknown = [term for term, value in zip(inputs, known, strict=True) if value is None]
+    if len(unknown) != 1 or not isinstance(expression.owner.op, Elemwise):
+        return None
+    inner = _inverse(model, unknown[0])
+    undo = _undo(expression.owner.op.scalar_op, known)
+    if inner is None or undo is None:
+        return None
+    # A square is one-to-one only on a variable that is known to be positive.
+    is_power = _scalar_op(expression, ps.Sqr) or _scalar_op(expression, ps.Pow)
+    if is_power and not isinstance(model.rvs_to_transforms[inner.rv], LogTransform):
+        return None
+    return Moved(inner.rv, lambda value: inner.invert(undo(value)))
+
+
+def _undo(op: Any, known: list[Any]) -> Callable[[Tensor], Tensor] | None:
+    """The inverse of a scalar operation in its one unknown input, marked None in `known`."""
+    constant = next((value for value in known if value is not None), 1.0)
+    if len(known) > 2 or not (constant > 0 or (constant < 0 and isinstance(op, ps.Pow))):
+        return None
+    first = known[0] is None
+    inverses: dict[type, Callable[[Tensor], Tensor] | None] = {
+        ps.Identity: lambda value: value,
+        ps.Exp: pt.log,
+        ps.Sqr: pt.sqrt,
+        ps.Reciprocal: pt.reciprocal,
+        ps.Mul: lambda value: value / constant,
+        ps.TrueDiv: lambda value: value * constant if first else constant / value,
+        ps.Pow: (lambda value: value ** (1 / constant)) if first else None,
+    }
+    return inverses.get(type(op))
+
+
+def _check_separate(model: Any, structure: Structure) -> None:
+    """Updating one of beta, sigma2 and tau must leave the other two where they are."""
+    owners = [structure.beta, *(moved and moved.rv for moved in structure.moved)]
+    expressions = {"sigma2": structure.sigma2, "tau": structure.tau}
+    for index, (name, expression) in enumerate(expressions.items(), start=1):
+        if owners[index] is None:
+            # Through the value variables, since a transform's bounds can carry a dependence.
+            used = set(ancestors(model.replace_rvs_by_values([expression])))
+            shared = [rv for rv in structure.rvs if model.rvs_to_values[rv] in used]
+        else:
+            shared = [rv for i, rv in enumerate(owners) if i != index and rv is owners[index]]
+        if shared:
+            raise Unsuitable(
+                f"{name} depends on {_names(shared)}, which SGS updates in another role."
+            )
+
+
+def current_data(structure: Structure) -> list[np.ndarray]:
+    """X and y as they are now; either may be a pm.Data."""
+    arrays = []
+    for tensor in (structure.X, structure.y):
+        value = current_value(tensor)
+        arrays.append(np.array(tensor.eval(mode="FAST_COMPILE") if value is None else value, float))
+    return arrays
+
+
+def table_for(structure: Structure, X: np.ndarray, y: np.ndarray) -> Table:
+    laplacian = structure.likelihood.owner.op.fixed
+    check_rows("The observed response", len(y), laplacian.n)
+    check_finite("The observed response", y)
+    design = standardise(checked_covariates(X, laplacian.n), y, laplacian, column_names(X))
+    return Table(SpectralEngine(laplacian, design))

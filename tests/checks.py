@@ -1,0 +1,38 @@
+"""Comparisons with a known posterior."""
+
+import arviz as az
+import numpy as np
+
+from tests.dense import PROBABILITIES
+
+
+def quantile_table(fit):
+    return fit.summary()[["lower", "estimate", "upper"]].to_numpy()
+
+
+def assert_quantiles(actual, expected, share_of_width):
+    width = expected[:, [-1]] - expected[:, [0]]
+    np.testing.assert_allclose((actual - expected) / width, 0, atol=share_of_width)
+
+
+def parameter_draws(idata):
+    """Each coefficient, sigma2 and tau, as arrays of chain by draw."""
+    beta, sigma2, tau = (idata.posterior[name].to_numpy() for name in ("beta", "sigma2", "tau"))
+    return [*np.moveaxis(beta, -1, 0), sigma2, tau]
+
+
+def assert_draws_have_quantiles(columns, expected, least_ess=400):
+    """The share of draws below each known quantile is right within 4 Monte Carlo errors.
+
+    `least_ess` keeps a chain that barely moves from passing on its wide errors.
+    """
+    for index, (draws, quantiles) in enumerate(zip(columns, expected, strict=True)):
+        for probability, quantile in zip(PROBABILITIES, quantiles, strict=True):
+            below = 1.0 * (draws < quantile)
+            ess = float(az.ess(below, method="mean"))
+            error = np.sqrt(probability * (1 - probability) / ess)
+            assert ess > least_ess, f"row {index}: ESS {ess:.0f} at the {probability} quantile"
+            assert abs(below.mean() - probability) < 4 * error, (
+                f"row {index}: {below.mean():.4f} of the draws lie below the {probability} "
+                f"quantile, with a Monte Carlo error of {error:.4f}"
+            )
