@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import stats
-from scipy.integrate import cumulative_simpson
+from scipy.interpolate import make_interp_spline
 from scipy.linalg import null_space
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
@@ -45,7 +45,7 @@ class Posterior:
     """Under a flat prior on beta and 1 / sigma2, by brute force on a grid of psi."""
 
     def __init__(self, W, X, y, log_prior=log_reference_prior, psi=None):
-        self.psi = np.arange(-20, 24, 0.04) if psi is None else psi
+        self.psi = np.arange(-24, 26, 0.08) if psi is None else psi
         self.X, self.y, self.spatial = X, y, pseudo_inverse(W)
         self.dof = len(y) - X.shape[1]
         rows = [self._given(np.exp(value)) for value in self.psi]
@@ -88,8 +88,10 @@ class Posterior:
         ]
         sigma2 = stats.invgamma(self.dof / 2, scale=self.squares / 2)
         rows.append([self._solve(sigma2.cdf, sigma2.ppf(q), q) for q in probabilities])
-        cumulative = cumulative_simpson(self.weights, initial=0)
-        rows.append(np.exp(np.interp(probabilities, cumulative / cumulative[-1], self.psi)))
+        cdf = make_interp_spline(self.psi, self.weights, k=5).antiderivative()
+        ends = self.psi[[0, -1]]
+        psi = [brentq(lambda x, q: cdf(x) / cdf(ends[1]) - q, *ends, (q,)) for q in probabilities]
+        rows.append(np.exp(psi))
         return np.array(rows)
 
     def effects(self):

@@ -47,7 +47,7 @@ def check_finite(what: str, values: np.ndarray, rows: Sequence[Any] | None = Non
     """Areas lie along the last axis of `values`."""
     at_fault = np.unique(np.nonzero(~np.isfinite(values))[-1])
     if len(at_fault):
-        labels = at_fault if rows is None else [rows[row] for row in at_fault.tolist()]
+        labels = at_fault if rows is None else [rows[int(row)] for row in at_fault]
         raise ValueError(
             f"{what} is missing or not finite in the rows {listing(labels)}. Fill in those "
             "values, or drop those areas from both the data and the graph."

@@ -58,8 +58,10 @@ def sample_nuts(
     null_share = np.zeros(p)
     null_share[: len(design.null_rows)] = np.minimum(np.diagonal(design.null_rows) ** 2, 1)
 
-    with pm.Model(model=None):
+    with pm.Model(model=None) as model:
         tau = _tau(data, prior)
+        # On the model, because nutpie ignores the initvals of pm.sample.
+        model.set_initval(tau, np.exp(psi))
         noise_share = tau * mean_degree / (1 + tau * mean_degree)
         # Flat in its logarithm given tau, as the prior 1 / sigma2 is.
         variance = pm.Deterministic("variance", LogFlat("total") * noise_share)
@@ -79,7 +81,6 @@ def sample_nuts(
                 chains=shape[0],
                 tune=tune,
                 target_accept=0.9,
-                initvals={"tau": np.exp(psi)},
                 nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
                 random_seed=int(rng.integers(2**30)),
                 progressbar=progressbar,

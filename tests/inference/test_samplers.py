@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+import pymc_icar as pmi
+from tests import cases
+from tests.cases import GRAPHS, columbus, counties, sat, simulate
+from tests.checks import assert_draws_have_quantiles, parameter_draws
+
+KNOWN = [
+    (columbus, range(5), cases.COLUMBUS_REFERENCE),
+    (sat, [1, 3], cases.SAT_SLOPE_AND_TAU),
+    (counties, range(11), cases.COUNTIES_REFERENCE),
+]
+
+
+@pytest.mark.parametrize(("method", "draws"), [("sgs", 10_000), ("nuts", 2000)])
+@pytest.mark.parametrize(("case", "rows", "expected"), KNOWN)
+def test_known_posteriors(method, draws, case, rows, expected):
+    columns = parameter_draws(case().fit(method=method, draws=draws).idata)
+    assert_draws_have_quantiles([columns[row] for row in rows], expected)
+
+
+def test_sgs_under_the_approximate_prior():
+    result = columbus().fit(method="sgs", prior="approximate", draws=10_000)
+    assert_draws_have_quantiles(parameter_draws(result.idata), cases.COLUMBUS_APPROXIMATE)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
+@pytest.mark.parametrize("tau", [1e-6, 1, np.inf])
+@pytest.mark.parametrize("name", ["weighted", "disconnected"])
+def test_sgs_from_all_signal_to_all_noise(name, tau):
+    case = simulate(GRAPHS[name], tau)
+    columns = parameter_draws(case.fit(method="sgs", draws=10_000).idata)
+    assert_draws_have_quantiles(columns, case.dense().quantiles())
+
+
+def test_sgs_tunes_its_acceptance_rate():
+    stats = columbus().fit(method="sgs").idata.sample_stats
+    np.testing.assert_allclose(stats["accept"].mean("draw"), 0.35, atol=0.07)
+    np.testing.assert_allclose(stats["accepted"].mean(), stats["accept"].mean(), atol=0.02)
+
+
+def test_chains_that_have_not_mixed_are_reported():
+    with pytest.warns(pmi.ReliabilityWarning, match="chains disagree.*'tau'"):
+        columbus().fit(method="sgs", draws=8, tune=0)

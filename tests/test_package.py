@@ -1,0 +1,56 @@
+"""The package as a whole: its exports, its layers and its command line."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+
+import pymc_icar as pmi
+from pymc_icar.__main__ import _example_map, _main
+
+LAYERS = ["graph", "engines", "inference", "distributions", "steps", "regression"]
+
+
+def test_every_export_loads():
+    assert [getattr(pmi, name).__name__ for name in pmi.__all__] == pmi.__all__
+    with pytest.raises(AttributeError, match="no attribute 'ICAR'"):
+        _ = pmi.ICAR
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    source = "".join(map(Path.read_text, (Path(pmi.__file__).parent / layer).glob("*.py")))
+    imported = set(re.findall(r"from pymc_icar\.([a-z]+)", source))
+    assert imported <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_the_example_runs_without_importing_pymc(tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "pymc_icar"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert re.search(r"beta\[INC\] +-1.0177", run.stdout)
+    assert not re.search(r"\| +(pymc|pytensor)$", run.stderr, re.MULTILINE)
+    assert matplotlib.image.imread(tmp_path / "pymc_icar_map.png").std() > 0
+
+
+def test_a_map_file_and_a_formula(tmp_path, capsys):
+    output = tmp_path / "map.svg"
+    assert _main([str(_example_map()), "HOVAL ~ OPEN", "--method", "sgs", "-o", str(output)]) == 0
+    assert re.search(r"sgs.*beta\[OPEN\]", capsys.readouterr().out, re.DOTALL)
+    assert "<svg" in output.read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.shp", "y ~ x"], "no file absent.shp"),
+        ([__file__, "y ~ x"], "cannot be read as a map"),
+        ([str(_example_map()), "y ~ x"], "The columns are"),
+        (["-o", "absent/map.png"], "Cannot write"),
+    ],
+)
+def test_mistakes_get_a_message_and_no_traceback(arguments, message, capsys):
+    assert _main(arguments) == 1
+    assert message in capsys.readouterr().err
