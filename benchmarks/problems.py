@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from formulaic import model_matrix
+from scipy.spatial import Delaunay
 
 import pymc_icar as pmi
 
@@ -54,6 +55,14 @@ def simulated(name: str, build: Callable[[], pmi.ArealGraph], covariates: int) -
 def lattice(side: int, covariates: int = 2) -> Problem:
     build = partial(pmi.ArealGraph.lattice, side, side)
     return simulated(f"{side} x {side} lattice", build, covariates)
+
+
+def delaunay(areas: int, covariates: int = 8) -> Problem:
+    """Uniform points in no order, which is the worst case for the memory cache."""
+    triangles = Delaunay(np.random.default_rng(1).random((areas, 2))).simplices
+    sides = np.column_stack([triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()])
+    build = partial(pmi.ArealGraph.from_edges, np.unique(np.sort(sides, axis=1), axis=0))
+    return simulated(f"Delaunay graph of {areas:,} areas", build, covariates)
 
 
 def counties() -> Problem:

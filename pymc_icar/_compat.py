@@ -24,6 +24,13 @@ def set_posterior_variable(idata: Any, name: str, values: xr.DataArray) -> None:
         idata.posterior = idata.posterior.assign({name: values})
 
 
+def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
+    if _DATA_TREES:
+        idata[name] = group
+    else:
+        idata.extend(make_idata({name: group}), join="right")
+
+
 def input_shapes(arguments: tuple[Any, ...]) -> Any:
     """From the arguments of Op.infer_shape, whose first one PyTensor 3 dropped."""
     return arguments[-1]

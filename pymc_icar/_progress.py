@@ -13,14 +13,14 @@ _QUIET_SECONDS = 1.0
 
 
 @contextmanager
-def progress(description: str, total: int | None, enabled: bool) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each unit of work."""
+def progress(description: str, total: int | None, enabled: bool) -> Iterator[Callable[..., None]]:
+    """Yield a function to call after each unit of work, or with a count of units."""
     started, done = time.monotonic(), 0
     bar = None
 
-    def advance() -> None:
+    def advance(units: int = 1) -> None:
         nonlocal bar, done
-        done += 1
+        done += units
         if bar is None and enabled and time.monotonic() - started > _QUIET_SECONDS:
             from rich.console import Console
             from rich.progress import Progress, TimeElapsedColumn

@@ -65,6 +65,11 @@ class Case:
     graph: pmi.ArealGraph
 
     @property
+    def rows(self):
+        """The general rows' arguments to fit, if the table has them."""
+        return {name: name for name in ("area", "weights") if name in self.table}
+
+    @property
     def X(self):
         return model_matrix(self.formula, pd.DataFrame(self.table)).rhs.to_numpy(dtype=float)
 
@@ -73,10 +78,11 @@ class Case:
         return model_matrix(self.formula, pd.DataFrame(self.table)).lhs.to_numpy(dtype=float)[:, 0]
 
     def fit(self, **options):
-        options = {"random_seed": 1, "progressbar": False} | options
+        options = {"random_seed": 1, "progressbar": False} | self.rows | options
         return pmi.fit(self.formula, self.table, self.graph, **options)
 
     def dense(self, **options):
+        options |= {name: self.table[name].to_numpy() for name in self.rows}
         return dense.Posterior(self.graph.adjacency, self.X, self.y, **options)
 
     def assign(self, **columns):
@@ -147,9 +153,33 @@ any_weights = st.builds(
 )
 
 
-def simulate(W, tau=0.5, seed=0):
+def simulate(W, tau=0.5, seed=0, layout="plain"):
     """y ~ a + b with sigma2 = 1."""
     graph, rng = pmi.ArealGraph(W), np.random.default_rng(seed)
+    if layout != "plain":
+        area, weights = random_rows(graph.n, layout, seed)
+        values, vectors = np.linalg.eigh(dense.pseudo_inverse(graph.adjacency) / tau)
+        phi = vectors @ (np.sqrt(np.abs(values)) * rng.normal(size=graph.n))
+        a, b, noise = rng.normal(size=(3, len(area)))
+        y = 1 + 2 * a - b + phi[area] + noise / np.sqrt(weights)
+        table = pd.DataFrame({"y": y, "a": a, "b": b, "area": area, "weights": weights})
+        return Case("y ~ a + b", table, graph)
     a, b = rng.normal(size=(2, graph.n))
     error = np.linalg.cholesky(dense.covariance(graph.adjacency, 1, tau)) @ rng.normal(size=graph.n)
     return Case("y ~ a + b", pd.DataFrame({"y": 1 + 2 * a - b + error, "a": a, "b": b}), graph)
+
+
+LAYOUTS = ["plain", "weighted", "one missing", "missing", "repeated", "everything"]
+
+
+def random_rows(areas, layout, seed=0):
+    """Each row's area and weight."""
+    rng, area = np.random.default_rng(seed), np.arange(areas)
+    if layout == "one missing":
+        area = area[1:]
+    if layout in ("missing", "everything"):
+        area = np.delete(area, rng.choice(areas, areas // 4, replace=False))
+    if layout in ("repeated", "everything"):
+        area = rng.permutation(np.r_[area, rng.choice(area, areas // 2)])
+    weighted = layout in ("weighted", "everything")
+    return area, 5 * rng.lognormal(size=len(area)) if weighted else np.ones(len(area))

@@ -1,6 +1,7 @@
 import os
 
 import matplotlib
+import pytest
 from hypothesis import settings
 
 matplotlib.use("Agg")
@@ -8,3 +9,17 @@ os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", params=["spectral", "qdldl", "cholmod"])
+def engine(request):
+    """The value for engine=, with each sparse solver in turn."""
+    if request.param == "spectral":
+        yield "spectral"
+        return
+    if request.param == "cholmod":
+        pytest.importorskip("cvxopt", reason="the cholmod extra is not installed")
+    with pytest.MonkeyPatch.context() as patch:
+        least = 0 if request.param == "cholmod" else float("inf")
+        patch.setattr("pymc_icar.graph._cholesky.CHOLMOD_FROM_AREAS", least)
+        yield "sparse"

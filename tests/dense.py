@@ -27,32 +27,43 @@ def covariance(W, sigma2, tau):
     return sigma2 * (np.eye(W.shape[0]) + pseudo_inverse(W) / tau)
 
 
-def log_reference_prior(W, X, psi):
+def loadings(W, area=None, weights=None):
+    """The effect's coefficient in each row, once rows are multiplied by their root weights."""
+    matrix = np.eye(W.shape[0])[slice(None) if area is None else area]
+    return matrix if weights is None else np.sqrt(weights)[:, None] * matrix
+
+
+def log_reference_prior(W, X, psi, area=None, weights=None):
     """Keefe, Ferreira & Franck (2019), Eq. 19, as a density of psi = log tau; not normalised."""
-    complement = null_space(X.T)
-    xi = np.maximum(np.linalg.eigvalsh(complement.T @ pseudo_inverse(W) @ complement), 0)
+    whitened = X if weights is None else np.sqrt(weights)[:, None] * X
+    contrasts = null_space(whitened.T).T @ loadings(W, area, weights)
+    xi = np.linalg.eigvalsh(contrasts @ pseudo_inverse(W) @ contrasts.T)
+    xi[xi < 1e-13 * xi.max()] = 0
     tau = np.exp(np.asarray(psi))[..., None]
     # The shares and their complements have one variance; the smaller keeps more digits.
     shares = np.where(tau > np.median(xi), xi, tau) / (tau + xi)
     return 0.5 * np.log(len(xi) * shares.var(axis=-1))
 
 
-def log_approximate_prior(W, X, psi):
+def log_approximate_prior(W, X, psi, area=None, weights=None):
     return psi - 2 * np.log(0.5 + np.exp(psi))
 
 
 class Posterior:
     """Under a flat prior on beta and 1 / sigma2, by brute force on a grid of psi."""
 
-    def __init__(self, W, X, y, log_prior=log_reference_prior, psi=None):
+    def __init__(self, W, X, y, log_prior=log_reference_prior, psi=None, area=None, weights=None):
         self.psi = np.arange(-24, 26, 0.08) if psi is None else psi
-        self.X, self.y, self.spatial = X, y, pseudo_inverse(W)
+        root = np.ones(len(y)) if weights is None else np.sqrt(weights)
+        self.X, self.y = root[:, None] * X, root * y
+        self.field, self.loadings = pseudo_inverse(W), loadings(W, area, weights)
+        self.spatial = self.loadings @ self.field @ self.loadings.T
         self.dof = len(y) - X.shape[1]
         rows = [self._given(np.exp(value)) for value in self.psi]
         log_likelihood, self.beta, self.beta_variance, self.squares = map(
             np.array, zip(*rows, strict=True)
         )
-        log_density = log_likelihood + log_prior(W, X, self.psi)
+        log_density = log_likelihood + log_prior(W, X, self.psi, area, weights)
         self.weights = np.exp(log_density - log_density.max())
         self.weights /= self.weights.sum()
 
@@ -95,25 +106,30 @@ class Posterior:
         return np.array(rows)
 
     def effects(self):
-        """Columns mean, sd, lower, upper and prob_positive, from the joint law of phi and y."""
-        X, means, variances = self.X, [], []
+        """Columns mean, sd, lower, upper and prob_positive."""
+        areas = len(self.field)
+        return self.predictions(np.zeros((areas, self.X.shape[1])), np.arange(areas), 0)
+
+    def predictions(self, X, area, noise):
+        """The same of X beta + phi[area] + noise, from the joint precision of beta and phi."""
+        values, vectors = np.linalg.eigh(self.field)
+        kept = values > 1e-12 * values.max()
+        fields = vectors[:, kept] * np.sqrt(values[kept])
+        seen, wanted = np.hstack([self.X, self.loadings @ fields]), np.hstack([X, fields[area]])
+        prior_root = np.eye(seen.shape[1])[X.shape[1] :]
+        means, variances = [], []
         for tau in np.exp(self.psi):
-            prior, precision = self.spatial / tau, np.linalg.inv(self.omega(tau))
-            projector = precision - precision @ X @ np.linalg.solve(
-                X.T @ precision @ X, X.T @ precision
-            )
-            # prior = Omega - I, written so that nothing large is subtracted as tau -> 0.
-            smoother = np.eye(len(X)) - precision if tau < 1 else prior @ precision
-            through_beta = smoother @ X @ np.linalg.solve(X.T @ precision @ X, X.T @ smoother)
-            means.append(prior @ projector @ self.y)
-            variances.append(np.diag(smoother + through_beta))
+            Q, R = np.linalg.qr(np.vstack([seen, np.sqrt(tau) * prior_root]))
+            spread = np.linalg.solve(R.T, wanted.T).T
+            means.append(spread @ Q[: len(seen)].T @ self.y)
+            variances.append((spread**2).sum(axis=1) + noise)
         table = np.zeros((len(X), 5))
-        for area in np.flatnonzero(np.diag(self.spatial) > 0):
-            location, variance = np.array(means)[:, area], np.array(variances)[:, area]
+        for row in np.flatnonzero(variances[len(variances) // 2] > 1e-20):
+            location, variance = np.array(means)[:, row], np.array(variances)[:, row]
             mean = location @ self.weights
             second = (location - mean) ** 2 + variance * self.squares / (self.dof - 2)
             scale = np.sqrt(variance * self.squares / self.dof)
-            table[area] = (
+            table[row] = (
                 mean,
                 np.sqrt(second @ self.weights),
                 *self._student_quantiles(location, variance, (0.025, 0.975)),

@@ -24,8 +24,9 @@ from pymc_icar.distributions._base import (
     standard,
 )
 from pymc_icar.distributions._callback import Callback
+from pymc_icar.engines._choice import make_engine
 from pymc_icar.engines._design import checked_covariates, column_names, standardise
-from pymc_icar.engines._spectral import SpectralEngine
+from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._table import NODES, PANEL_WIDTH
 from pymc_icar.graph._areal import as_graph
 from pymc_icar.inference._priors import DEFAULT_A, ReferenceCurve, reference_curve
@@ -166,8 +167,10 @@ class ReferencePrior(PositiveContinuous):
                 "ReferencePrior is computed once from X, so X cannot be a pm.Data or a random "
                 "variable. Pass its array, or use ApproxReferencePrior."
             )
-        design = standardise(checked_covariates(X, laplacian.n), None, laplacian, column_names(X))
-        curve = reference_curve(SpectralEngine(laplacian, design))
+        design = standardise(
+            checked_covariates(X, laplacian.n), None, Rows(laplacian), column_names(X)
+        )
+        curve = reference_curve(make_engine(design))
         return super().dist([], fixed=curve, **kwargs)
 
 

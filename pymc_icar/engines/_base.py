@@ -1,15 +1,17 @@
 """What inference needs from an engine.
 
 The model is residual ~ N(basis @ theta, variance * Omega) in the coordinates of a Design,
-with Omega = I + H+ / tau and psi = log tau.
+with Omega as its Rows define it and psi = log tau.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_icar.engines._design import Design
+
+SCAN_STEP = 2.0
 
 
 class Terms(NamedTuple):
@@ -33,36 +35,58 @@ class Terms(NamedTuple):
         """The generalised least-squares residual sum of squares."""
         return self.root[:, -1, -1] ** 2
 
+    def log_likelihood(self, dof: int) -> np.ndarray:
+        """With theta and the variance integrated out, up to a constant."""
+        return -(self.log_det + self.log_det_gram + dof * np.log(self.sum_of_squares)) / 2
+
     def theta(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean of theta under a flat prior, and a root of its covariance over the variance."""
         spread = np.linalg.inv(self.root[:, :-1, :-1])
         return np.einsum("kij,kj->ki", spread, self.root[:, :-1, -1]), spread
 
 
+class Conditional(NamedTuple):
+    """The effect given one psi, with a row for each area.
+
+    Its mean is `smoothed @ [-theta, 1]`, and its variance the noise's times `variances`.
+    """
+
+    smoothed: np.ndarray
+    variances: np.ndarray
+
+
+def bounds_beyond(greatest_precision: float, least_precision: float) -> tuple[float, float]:
+    """Past these, tau times any mode's precision is below 1e-26 or above 1e19."""
+    return -float(np.log(greatest_precision)) - 60.0, -float(np.log(least_precision)) + 45.0
+
+
 class Engine(Protocol):
+    name: str
     design: Design
     n: int
+    """The number of rows."""
     p: int
     bounds: tuple[float, float]
     """The range of psi outside which nothing changes to machine precision."""
 
+    def scan(self) -> tuple[np.ndarray, Terms]:
+        """Rough terms SCAN_STEP apart, wherever the posterior might have mass."""
+
+    def cover(self, low: float, high: float) -> None:
+        """A hint that terms will be wanted throughout this range of psi."""
+
     def terms(self, psi: np.ndarray) -> Terms: ...
 
-    def spatial_share_sums(self, psi: float) -> tuple[float, float]:
-        """The traces of I - Omega^-1 and of its square."""
+    def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
+        """The traces of I - Omega^-1 and of its square, one row a psi."""
 
-    def effect_moments(
-        self, psi: np.ndarray, theta: np.ndarray, spread: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The effect's mean, and its variance over the noise variance, one row a psi.
-
-        theta is integrated out, given the output of `Terms.theta`.
-        """
+    def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
+        """One for each psi in turn. The variances cost the most, and can be left empty."""
 
     def draw_effects(
         self, psi: np.ndarray, theta: np.ndarray, variance: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """One draw of the effect for each draw of the parameters."""
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Bounded chunks: indices of draws of the parameters, and a draw of the effect for each."""
 
 
 LogPrior = Callable[[np.ndarray, Terms], np.ndarray]

@@ -8,24 +8,27 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_icar._messages import listing
-from pymc_icar.graph._laplacian import Laplacian
+from pymc_icar.engines._rows import Rows
 
 _COLLINEAR = 1e-12
 _ROUNDING = 1e-14
-# A column's share in the null space of H below this is rounding error.
+# A column's share in the null space below this is rounding error.
 _NULL_SHARE = 1e-8
 
 
 @dataclass(frozen=True)
 class Design:
-    """y = X @ least_squares + scale * (basis @ theta + error), with `basis` orthonormal.
+    """root_weights * (y - X @ least_squares) = scale * (basis @ theta + error).
 
-    The null space of H is kept apart, because its weight in the likelihood stays 1 as the
+    `basis` is orthonormal.
+
+    The null space of `rows` is kept apart, because its weight in the likelihood stays 1 as the
     others vanish with tau. `null_rows` is [basis, residual] in the directions of that space
     that X reaches, diagonal on the left. `unreached` counts the other directions, where X is
     zero and the residual has length `unreached_norm`.
     """
 
+    rows: Rows
     basis: np.ndarray
     residual: np.ndarray
     scale: float
@@ -37,6 +40,13 @@ class Design:
 
     def beta(self, theta: np.ndarray) -> np.ndarray:
         return self.least_squares + theta @ self.beta_per_theta.T
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.column_stack([self.basis, self.residual])
+
+    def range_part(self) -> np.ndarray:
+        return self.rows.range_part(self.columns)
 
 
 def column_names(X: Any) -> list[Any]:
@@ -50,7 +60,7 @@ def check_finite(what: str, values: np.ndarray, rows: Sequence[Any] | None = Non
         labels = at_fault if rows is None else [rows[int(row)] for row in at_fault]
         raise ValueError(
             f"{what} is missing or not finite in the rows {listing(labels)}. Fill in those "
-            "values, or drop those areas from both the data and the graph."
+            "values, or drop those rows and say with area= where the others lie."
         )
 
 
@@ -81,7 +91,7 @@ def orthonormalise(X: np.ndarray, names: Sequence[Any]) -> tuple[np.ndarray, np.
     n, p = X.shape
     if n < p + 2:
         raise ValueError(
-            f"Too few rows: {p} coefficients and two variances need at least {p + 2} areas, and "
+            f"Too few rows: {p} coefficients and two variances need at least {p + 2} rows, and "
             f"there are {n}. Use fewer covariates, and check that no numeric column is text."
         )
     lengths = np.linalg.norm(X, axis=0)
@@ -96,46 +106,52 @@ def orthonormalise(X: np.ndarray, names: Sequence[Any]) -> tuple[np.ndarray, np.
     return Q, solve_triangular(R, np.eye(p)) / lengths[:, None]
 
 
-def standardise(
-    X: np.ndarray, y: np.ndarray | None, laplacian: Laplacian, names: Sequence[Any]
-) -> Design:
+def standardise(X: np.ndarray, y: np.ndarray | None, rows: Rows, names: Sequence[Any]) -> Design:
     """Without y the residual is zero, which is all that the reference prior needs."""
     n, p = X.shape
+    if rows.rank == 0:
+        raise ValueError("Every row lies on an island, so there is no spatial effect. Check W.")
+    X = rows.root_weights[:, None] * X
     Q, T = orthonormalise(X, names)
     least_squares, residual, scale = np.zeros(p), np.zeros(n), 1.0
     if y is not None:
-        least_squares, residual = _least_squares(X, y, Q, T)
+        _check_varies(y)
+        least_squares, residual = _least_squares(X, rows.root_weights * y, Q, T)
         scale = float(np.linalg.norm(residual) / np.sqrt(n - p))
         residual = residual / scale
 
-    null_part = laplacian.null_basis @ Q
+    projected = rows.null_part(np.column_stack([Q, residual]))
+    null_part, null_residual = projected[:, :-1], projected[:, -1]
     left, shares, rotation = np.linalg.svd(null_part, full_matrices=len(null_part) < p)
     reached = int((shares > _NULL_SHARE).sum())
-    null_residual = laplacian.null_basis @ residual
     null_rows = np.zeros((reached, p + 1))
     np.fill_diagonal(null_rows, shares[:reached])
     null_rows[:, p] = left[:, :reached].T @ null_residual
     rest = float(np.linalg.norm(null_residual - left[:, :reached] @ null_rows[:, p]))
     return Design(
+        rows=rows,
         basis=Q @ rotation.T,
         residual=residual,
         scale=scale,
         least_squares=least_squares,
         beta_per_theta=scale * T @ rotation.T,
         null_rows=null_rows,
-        unreached=laplacian.n_components - reached,
+        unreached=rows.null_dimension - reached,
         unreached_norm=rest if rest > _NULL_SHARE * np.sqrt(n) else 0.0,
     )
+
+
+def _check_varies(y: np.ndarray) -> None:
+    if np.ptp(y) <= _ROUNDING * np.abs(y).max():
+        raise ValueError(
+            f"The response is constant ({y[0]:g} in every row), so there is nothing to model. "
+            "Check that it is the right column."
+        )
 
 
 def _least_squares(
     X: np.ndarray, y: np.ndarray, Q: np.ndarray, T: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    if np.ptp(y) <= _ROUNDING * np.abs(y).max():
-        raise ValueError(
-            f"The response is constant ({y[0]:g} in every area), so there is nothing to model. "
-            "Check that it is the right column."
-        )
     coefficients = T @ (Q.T @ y)
     # One refinement, because the residual can be many orders of magnitude below y.
     residual = y - X @ coefficients

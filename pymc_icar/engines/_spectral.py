@@ -1,109 +1,110 @@
 """The ICAR engine in the eigenbasis of H, where Omega is diagonal."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from pymc_icar._memory import chunks
-from pymc_icar.engines._base import Terms
+from pymc_icar._memory import chunks, require_floats
+from pymc_icar._progress import track
+from pymc_icar.engines._base import SCAN_STEP, Conditional, Terms, bounds_beyond
 from pymc_icar.engines._design import Design
-from pymc_icar.graph._laplacian import Laplacian
+from pymc_icar.engines._moments import Moments, terms_from
+from pymc_icar.engines._rows import Rows
+from pymc_icar.graph._lattice import LatticeSpectrum
+from pymc_icar.graph._spectrum import SPARSE_REMEDY, Spectrum, run_dense
 
-# Past these, tau * eigenvalue is below 1e-26 or above 1e19 for every eigenvalue.
-_MARGIN_BELOW, _MARGIN_ABOVE = 60.0, 45.0
-_CACHE_FLOATS = 2**16
+_CACHE_FLOATS = 2**17
+
+
+def _seen_through(rows: Rows, progressbar: bool) -> Spectrum:
+    """Fields that diagonalise both H and the rows' information on the effect.
+
+    The first `rows.rank` have information 1. The rest vanish wherever there are rows.
+    """
+    n = rows.laplacian.n
+    require_floats(9 * n * n, f"The spectrum of {n:,} areas with these rows", SPARSE_REMEDY)
+    spectrum = rows.laplacian.spectrum(progressbar)
+    fields = spectrum.vectors / np.sqrt(spectrum.values)
+    seen = np.sqrt(rows.mass)[:, None] * fields
+    _, lengths, rotation = run_dense(lambda: np.linalg.svd(seen, False), n, progressbar)
+    lengths[rows.rank :] = 1.0
+    return Spectrum(lengths**-2, fields @ rotation.T / lengths)
 
 
 class SpectralEngine:
     """Rotates the data once; each value of psi then costs O(n p^2)."""
 
-    def __init__(self, laplacian: Laplacian, design: Design, progressbar: bool = True) -> None:
-        spectrum = laplacian.spectrum(progressbar)
-        self.design = design
+    name = "spectral"
+
+    def __init__(self, design: Design, progressbar: bool = True) -> None:
+        rows = design.rows
+        self.design, self._progressbar = design, progressbar
         self.n, self.p = design.basis.shape
-        self.bounds = (
-            -float(np.log(spectrum.values.max())) - _MARGIN_BELOW,
-            -float(np.log(spectrum.values.min())) + _MARGIN_ABOVE,
-        )
-        self._laplacian = laplacian
-        self._eigenvalues = spectrum.values
-        self._rotated = np.vstack([design.basis.T, design.residual]) @ spectrum.vectors
-
-    def _shares(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The share of each mode's variance that is noise (Omega^-1), and that is spatial."""
-        ratio = np.exp(psi)[:, None] * self._eigenvalues
-        spatial = 1 / (1 + ratio)
-        return ratio * spatial, spatial
-
-    def terms(self, psi: np.ndarray) -> Terms:
-        parts = chunks(len(psi), self._rotated.size, _CACHE_FLOATS)
-        pieces = [self._terms(psi[part]) for part in parts]
-        return Terms(*(np.concatenate(field) for field in zip(*pieces, strict=True)))
-
-    def _terms(self, psi: np.ndarray) -> Terms:
-        noise, spatial = self._shares(psi)
-        reached = len(self.design.null_rows)
-        # QR with the heavy null rows first stays accurate as tau -> 0; normal equations do not.
-        weighted = np.zeros((len(psi), self.p + 1, reached + len(self._eigenvalues) + 1))
-        weighted[:, :, :reached] = self.design.null_rows.T
-        np.multiply(self._rotated, np.sqrt(noise)[:, None, :], out=weighted[:, :, reached:-1])
-        weighted[:, -1, -1] = self.design.unreached_norm
-        root = np.linalg.qr(weighted.mT, mode="r")
-        root *= np.copysign(1.0, np.diagonal(root, axis1=1, axis2=2))[:, :, None]
-        orthonormal = np.linalg.inv(root[:, :-1, :-1]).mT @ weighted[:, :-1, :-1]
-        reference = self._reference(
-            orthonormal[:, :, :reached], orthonormal[:, :, reached:], noise, spatial
-        )
-        return Terms(-np.log(noise).sum(axis=1), reference, root)
-
-    def _reference(
-        self, null: np.ndarray, modes: np.ndarray, noise: np.ndarray, spatial: np.ndarray
-    ) -> np.ndarray:
-        """V = |P D P|^2, with P the projector off the weighted design and D the centred shares.
-
-        [null, modes] holds the design's orthonormal basis in its rows. The null space is
-        summed separately, since its terms would cancel as tau -> 0.
-        """
-        # The two shares add to 1 and so give the same V; the smaller has the more digits.
-        use_noise = noise.mean(axis=1) < 0.5
-        share = np.where(use_noise[:, None], noise, spatial)
-        leverage = np.einsum("kjn,kjn->kn", modes, modes)
-        # P's null block is tiny and I - U U' gives it only absolutely; P = P @ P mends that.
-        block = np.eye(null.shape[2]) - null.mT @ null
-        block = block @ block + null.mT @ (modes @ modes.mT) @ null
-        null_trace = np.trace(block, axis1=1, axis2=2) + self.design.unreached
-        mean = (((1 - leverage) * share).sum(axis=1) + use_noise * null_trace) / (self.n - self.p)
-        centred, null_centred = share - mean[:, None], use_noise - mean
-        projected = (modes * centred[:, None, :]) @ modes.mT
-        return (
-            ((1 - 2 * leverage) * centred**2).sum(axis=1)
-            + (projected**2).sum(axis=(1, 2))
-            + 2 * null_centred * np.trace(null.mT @ projected @ null, axis1=1, axis2=2)
-            + null_centred**2 * ((block**2).sum(axis=(1, 2)) + self.design.unreached)
-        )
-
-    def spatial_share_sums(self, psi: float) -> tuple[float, float]:
-        _, spatial = self._shares(np.array([psi]))
-        return float(spatial.sum()), float((spatial**2).sum())
+        self._own = None if rows.plain else _seen_through(rows, progressbar)
+        self._precisions = self._spectrum.values[: rows.rank]
+        self.bounds = bounds_beyond(self._precisions.max(), self._precisions.min())
+        self._rotated = self._spectrum.to_modes(design.range_part().T * rows.mass)
+        self._rotated[:, rows.rank :] = 0.0
 
     @property
-    def _vectors(self) -> np.ndarray:
-        return self._laplacian.spectrum().vectors
+    def _spectrum(self) -> Spectrum | LatticeSpectrum:
+        # Fetched anew, so that a pickle does not hold the graph's eigenvectors.
+        return self._own or self.design.rows.laplacian.spectrum(self._progressbar)
 
-    def effect_moments(
-        self, psi: np.ndarray, theta: np.ndarray, spread: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        _, spatial = self._shares(psi)
-        basis, residual = self._rotated[:-1], self._rotated[-1]
-        mean = (spatial * (residual - theta @ basis)) @ self._vectors.T
-        from_theta = (spatial[:, None, :] * (spread.mT @ basis)).reshape(-1, spatial.shape[1])
-        variance = ((from_theta @ self._vectors.T).reshape(len(psi), self.p, -1) ** 2).sum(axis=1)
-        for areas in chunks(self.n, self.n):
-            variance[:, areas] += spatial @ (self._vectors[areas] ** 2).T
-        return mean, variance
+    def scan(self) -> tuple[np.ndarray, Terms]:
+        psi = np.arange(*self.bounds, SCAN_STEP)
+        return psi, self.terms(psi)
+
+    def cover(self, low: float, high: float) -> None:
+        """Nothing to prepare."""
+
+    def terms(self, psi: np.ndarray) -> Terms:
+        return terms_from(self.design, self._moments(psi))
+
+    def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
+        return self._moments(psi).spatial_traces(self.design.rows.rank)
+
+    def _moments(self, psi: np.ndarray) -> Moments:
+        tau, size = np.exp(psi)[:, None], self.p + 1
+        of_noise = psi < -np.log(self._precisions).mean()
+        first, second = np.triu_indices(size)
+        log_det, traces = np.zeros(len(psi)), np.zeros((len(psi), 2))
+        packed = np.zeros((3, len(psi), len(first)))
+        parts = chunks(len(self._precisions), 4 * len(psi) + len(first), _CACHE_FLOATS)
+        for part in track(parts, "Summing over the spectrum", self._progressbar):
+            ratio = tau * self._precisions[part]
+            share = 1 / (1 + ratio)
+            weights = ratio * share
+            share[of_noise] = weights[of_noise]
+            log_det -= np.log(weights).sum(axis=1)
+            traces += np.column_stack([share.sum(axis=1), np.vecdot(share, share)])
+            products = (self._rotated[first, part] * self._rotated[second, part]).T
+            for sums in packed:
+                sums += weights @ products
+                weights *= share
+        grams = np.empty((len(psi), 3, size, size))
+        grams[..., first, second] = grams[..., second, first] = packed.swapaxes(0, 1)
+        return Moments(log_det, of_noise, traces, grams)
+
+    def _mode_variances(self, psi: np.ndarray) -> np.ndarray:
+        """Given the data, over the noise variance."""
+        values = self._spectrum.values
+        return 1 / (
+            (np.arange(len(values)) < self.design.rows.rank) + np.exp(psi)[:, None] * values
+        )
+
+    def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
+        for part in chunks(len(psi), self._rotated.size):
+            modes = self._mode_variances(psi[part])
+            smoothed = self._spectrum.to_areas(modes[:, None, :] * self._rotated)
+            spread = self._spectrum.area_variances(modes) if variances else modes[:, :0]
+            yield from map(Conditional, smoothed.mT, spread)
 
     def draw_effects(
         self, psi: np.ndarray, theta: np.ndarray, variance: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        _, spatial = self._shares(psi)
-        mean = spatial * (self._rotated[-1] - theta @ self._rotated[:-1])
-        deviation = np.sqrt(variance[:, None] * spatial) * rng.standard_normal(spatial.shape)
-        return (mean + deviation) @ self._vectors.T
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for part in chunks(len(psi), self._rotated.shape[1]):
+            modes = self._mode_variances(psi[part])
+            mean = modes * (self._rotated[-1] - theta[part] @ self._rotated[:-1])
+            deviation = np.sqrt(variance[part, None] * modes) * rng.standard_normal(modes.shape)
+            yield np.arange(part.start, part.stop), self._spectrum.to_areas(mean + deviation)

@@ -7,6 +7,7 @@ by a factor of 6.4 a degree, and 16 nodes give about 12 digits whatever the data
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from pymc_icar._memory import chunks
 from pymc_icar.engines._base import Engine, Terms
 
 PANEL_WIDTH = 2.0
@@ -14,11 +15,6 @@ NODES = 16
 
 _POINTS = chebyshev.chebpts1(NODES)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, NODES - 1))
-
-
-def panel_nodes(starts: np.ndarray) -> np.ndarray:
-    """Where to evaluate a function on the panels that begin at `starts`: a row a panel."""
-    return starts[:, None] + PANEL_WIDTH * (_POINTS + 1) / 2
 
 
 def to_series(values: np.ndarray) -> np.ndarray:
@@ -33,32 +29,41 @@ class Table:
     squared reference prior and the flattened root. A slot of -1 is not yet computed.
     """
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-        low, high = engine.bounds
-        panels = int(np.ceil((high - low) / PANEL_WIDTH))
-        self.edges = low + PANEL_WIDTH * np.arange(panels + 1)
-        self.slots = np.full(panels, -1, dtype=np.int64)
+    def __init__(self, engine: Engine, focus: tuple[float, float] | None = None) -> None:
+        """Whole panels fill `focus`, so that work within it asks the engine for nothing outside."""
+        self.engine, self.width = engine, PANEL_WIDTH
+        (low, high), start = engine.bounds, engine.bounds[0]
+        if focus is not None:
+            engine.cover(*focus)
+            start, length = focus[0], focus[1] - focus[0]
+            self.width = length / np.ceil(length / PANEL_WIDTH)
+        first, last = np.floor((low - start) / self.width), np.ceil((high - start) / self.width)
+        self.edges = start + self.width * np.arange(first, last + 1)
+        self.slots = np.full(len(self.edges) - 1, -1, dtype=np.int64)
         self.series = np.empty((0, NODES, 2 + (engine.p + 1) ** 2))
 
-    def slot(self, panel: int) -> int:
-        if self.slots[panel] < 0:
-            terms = self.engine.terms(panel_nodes(self.edges[[panel]])[0])
-            values = np.column_stack(
-                [terms.log_det, terms.reference, terms.root.reshape(NODES, -1)]
-            )
-            self.series = np.concatenate([self.series, to_series(values)[None]])
-            self.slots[panel] = len(self.series) - 1
-        return int(self.slots[panel])
+    def nodes(self, panels: np.ndarray) -> np.ndarray:
+        """Where to evaluate a function on these panels: a row a panel."""
+        return self.edges[panels, None] + self.width * (_POINTS + 1) / 2
+
+    def fill(self, panels: np.ndarray) -> None:
+        missing = panels[self.slots[panels] < 0]
+        for part in chunks(len(missing), 8 * NODES * self.series.shape[2]):
+            terms = self.engine.terms(self.nodes(missing[part]).T.ravel())
+            flat = terms.log_det, terms.reference, terms.root.reshape(len(terms.root), -1)
+            series = to_series(np.column_stack(flat).reshape(NODES, len(missing[part]), -1))
+            self.slots[missing[part]] = len(self.series) + np.arange(series.shape[1])
+            self.series = np.ascontiguousarray(np.concatenate([self.series, series.swapaxes(0, 1)]))
 
     def terms(self, psi: np.ndarray) -> Terms:
         """Interpolate at values of psi within `edges`."""
-        position = (psi - self.edges[0]) / PANEL_WIDTH
+        position = (psi - self.edges[0]) / self.width
         panels = np.clip(position.astype(np.int64), 0, len(self.slots) - 1)
         polynomials = chebyshev.chebvander(2 * (position - panels) - 1, NODES - 1)
         values = np.empty((len(psi), self.series.shape[2]))
-        for panel in np.unique(panels):
-            slot, inside = self.slot(panel), panels == panel
-            values[inside] = polynomials[inside] @ self.series[slot]
+        self.fill(touched := np.unique(panels))
+        for panel in touched:
+            inside = panels == panel
+            values[inside] = polynomials[inside] @ self.series[self.slots[panel]]
         size = self.engine.p + 1
         return Terms(values[:, 0], values[:, 1], values[:, 2:].reshape(-1, size, size))

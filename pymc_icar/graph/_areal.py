@@ -135,7 +135,7 @@ class ArealGraph:
     @property
     def islands(self) -> list[Any]:
         """The ids of the areas that have no neighbour."""
-        return self.ids[self._operator.sizes[self._operator.labels] == 1].tolist()
+        return self.ids[self._operator.islands].tolist()
 
     @property
     def eigenvalues(self) -> np.ndarray:

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import hashlib
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import SuperLU, splu
 
-from pymc_icar._memory import chunks
-from pymc_icar._progress import track
+from pymc_icar.graph._lattice import LatticeSpectrum, lattice_spectrum
 from pymc_icar.graph._spectrum import Spectrum, decompose
+
+if TYPE_CHECKING:
+    from pymc_icar.graph._sum_zero import SumZeroFactor
 
 _LIVE: WeakValueDictionary[bytes, Laplacian] = WeakValueDictionary()
 
@@ -54,6 +55,11 @@ class Laplacian:
         return upper.row, upper.col, upper.data
 
     @cached_property
+    def membership(self) -> sp.csr_array:
+        """One row a component, with ones on its areas."""
+        return sp.csr_array((np.ones(self.n), (self.labels, np.arange(self.n))))
+
+    @cached_property
     def null_basis(self) -> sp.csr_array:
         """One orthonormal row a component, constant on it."""
         heights = 1 / np.sqrt(self.sizes[self.labels])
@@ -68,58 +74,64 @@ class Laplacian:
     def free(self) -> np.ndarray:
         return np.delete(np.arange(self.n), self.anchors)
 
-    def spectrum(self, progressbar: bool = True) -> Spectrum:
+    @cached_property
+    def islands(self) -> np.ndarray:
+        return np.flatnonzero(self.sizes[self.labels] == 1)
+
+    @cached_property
+    def incidence(self) -> sp.csr_array:
+        """B, with a column an edge and B B' = H."""
+        first, second, weights = self.edges
+        root, edge = np.sqrt(weights), np.arange(len(weights))
+        entries = np.r_[root, -root], (np.r_[first, second], np.r_[edge, edge])
+        return sp.csr_array(entries, shape=(self.n, len(weights)))
+
+    @cached_property
+    def lattice(self) -> LatticeSpectrum | None:
+        return lattice_spectrum(self.adjacency)
+
+    def spectrum(self, progressbar: bool = True) -> Spectrum | LatticeSpectrum:
+        if self.lattice is not None:
+            return self.lattice
         if self._spectrum is None:
             self._spectrum = decompose(self.matrix, self.labels, progressbar)
         return self._spectrum
 
+    def _new_factor(self) -> SumZeroFactor:
+        # Imported late: a fit to a small map needs no compiled code.
+        from pymc_icar.graph._sum_zero import SumZeroPrecision
+
+        with SumZeroPrecision(self, np.zeros(self.n)).at(1.0) as factor:
+            return factor
+
     @cached_property
-    def _grounded_factor(self) -> SuperLU:
-        """H without its anchors is positive definite."""
-        return splu(
-            self.matrix[self.free][:, self.free].tocsc(),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
-        )
+    def _factor(self) -> SumZeroFactor:
+        return self._new_factor()
 
     @cached_property
     def log_pseudo_determinant(self) -> float:
-        """By the matrix-tree theorem: a component's size times any principal minor."""
-        pivots = self._grounded_factor.U.diagonal()
-        return float(np.log(pivots).sum() + np.log(self.sizes).sum())
-
-    def _centre(self, columns: np.ndarray) -> np.ndarray:
-        return columns - self.null_basis.T @ (self.null_basis @ columns)
-
-    def pseudo_solve(self, columns: np.ndarray) -> np.ndarray:
-        """H+ @ columns."""
-        solution = np.zeros(columns.shape)
-        solution[self.free] = self._grounded_factor.solve(self._centre(columns)[self.free])
-        return self._centre(solution)
+        if self.lattice is not None:
+            return float(np.log(self.lattice.values).sum())
+        return self._factor.log_det
 
     def field_from_edge_noise(self, noise: np.ndarray) -> np.ndarray:
         """Turn standard normals, one an edge on the last axis, into N(0, H+) fields.
 
-        With B the weighted incidence matrix, B'z has covariance H, and H+ H H+ = H+.
+        B z has covariance H, and H+ H H+ = H+.
         """
-        first, second, weights = self.edges
-        root, edge = np.sqrt(weights), np.arange(len(weights))
-        incidence = sp.csr_array(
-            (np.r_[root, -root], (np.r_[first, second], np.r_[edge, edge])),
-            shape=(self.n, len(weights)),
-        )
-        fields = self.pseudo_solve(incidence @ noise.reshape(-1, len(weights)).T)
-        return fields.T.reshape(*noise.shape[:-1], self.n)
+        sources = self.incidence @ noise.reshape(-1, noise.shape[-1]).T
+        if self.lattice is not None:
+            fields = self.lattice.to_areas(self.lattice.to_modes(sources.T) / self.lattice.values)
+        else:
+            fields = self._factor.solve(sources).T
+        return fields.reshape(*noise.shape[:-1], self.n)
 
     @cached_property
     def scaling_factors(self) -> np.ndarray:
         """The geometric mean of diag(H+) on each component; 1 on an island."""
-        variances = np.ones(self.n)
-        linked = np.flatnonzero(self.sizes[self.labels] > 1)
-        for part in track(chunks(len(linked), self.n), "Scaling the graph"):
-            diagonal = linked[part], np.arange(part.stop - part.start)
-            units = np.zeros((self.n, part.stop - part.start))
-            units[diagonal] = 1.0
-            variances[linked[part]] = self.pseudo_solve(units)[diagonal]
-        return np.exp(np.bincount(self.labels, np.log(variances)) / self.sizes)
+        if self.lattice is not None:
+            variances = self.lattice.area_variances(1 / self.lattice.values)
+        else:
+            variances = self._new_factor().variances()
+        variances[self.islands] = 1.0
+        return np.exp(self.membership @ np.log(variances) / self.sizes)

@@ -1,14 +1,23 @@
 """The eigendecomposition of a graph Laplacian, without its null space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_icar._memory import require_floats
+from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import interruptible
 
+T = TypeVar("T")
+
+SPARSE_REMEDY = 'Use engine="sparse" or "auto", which need no eigendecomposition.'
+NEARLY_DISCONNECTED = (
+    "The graph's weights span so many orders of magnitude that it is disconnected to "
+    "machine precision. Set the negligible weights to zero, or raise them."
+)
 _LONG_FROM_AREAS = 1000
 # Eigenvalues carry an absolute error of about 1e-16 times the largest.
 _LEAST_EIGENVALUE_RATIO = 1e-12
@@ -21,6 +30,24 @@ class Spectrum:
     values: np.ndarray
     vectors: np.ndarray
 
+    def to_modes(self, fields: np.ndarray) -> np.ndarray:
+        """Areas and modes lie along the last axis."""
+        return np.tensordot(fields, self.vectors, (-1, 0))
+
+    def to_areas(self, modes: np.ndarray) -> np.ndarray:
+        return np.tensordot(modes, self.vectors, (-1, 1))
+
+    def area_variances(self, variances: np.ndarray) -> np.ndarray:
+        """Of a field whose modes are independent, with these variances."""
+        parts = chunks(*self.vectors.shape)
+        return np.concatenate([variances @ (self.vectors[part] ** 2).T for part in parts], axis=-1)
+
+
+def run_dense(decomposition: Callable[[], T], areas: int, progressbar: bool) -> T:
+    if areas < _LONG_FROM_AREAS:
+        return decomposition()
+    return interruptible(decomposition, f"Decomposing the graph of {areas:,} areas", progressbar)
+
 
 def decompose(laplacian: sp.csr_array, labels: np.ndarray, progressbar: bool) -> Spectrum:
     """Decompose each component on its own, so that the rank comes from the graph."""
@@ -29,7 +56,7 @@ def decompose(laplacian: sp.csr_array, labels: np.ndarray, progressbar: bool) ->
     require_floats(
         5 * int(sizes.max()) ** 2 + (n * n if len(sizes) > 1 else 0),
         f"The eigendecomposition of {n:,} areas",
-        "Merge or drop areas, or use SumZeroICAR in a PyMC model, which needs none.",
+        SPARSE_REMEDY,
     )
     if len(sizes) == 1:
         values, vectors = _decompose_connected(laplacian, progressbar)
@@ -54,14 +81,7 @@ def _decompose_connected(
     # Lifting the constant vector above the spectrum keeps it from mixing with slow modes.
     dense = laplacian.toarray()
     dense += 3 * laplacian.diagonal().max() / n
-    solve = partial(np.linalg.eigh, dense)
-    if n < _LONG_FROM_AREAS:
-        values, vectors = solve()
-    else:
-        values, vectors = interruptible(solve, f"Decomposing the graph of {n:,} areas", progressbar)
+    values, vectors = run_dense(partial(np.linalg.eigh, dense), n, progressbar)
     if n > 1 and values[0] < _LEAST_EIGENVALUE_RATIO * values[-1]:
-        raise ValueError(
-            "The graph's weights span so many orders of magnitude that it is disconnected to "
-            "machine precision. Set the negligible weights to zero, or raise them."
-        )
+        raise ValueError(NEARLY_DISCONNECTED)
     return values[:-1], vectors[:, :-1]

@@ -6,20 +6,13 @@ from pymc_icar._memory import chunks
 from pymc_icar._progress import track
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._effects import EffectNodes
-from pymc_icar.inference._grid import GridDensity
 from pymc_icar.inference._marginals import Quantile, StudentMixture, inverse_gamma_mixture
 from pymc_icar.inference._posterior import Posterior
 
 
 class ExactPosterior:
     def __init__(self, posterior: Posterior) -> None:
-        self._posterior = posterior
-        # Neither the density of psi nor the distribution of sigma2 given psi can change over
-        # less than 1 / sqrt(n), so that step resolves both.
-        step = min(0.05, posterior.engine.n**-0.5)
-        self._psi = GridDensity.of(
-            posterior.log_density, posterior.table, *posterior.support(), step
-        )
+        self._posterior, self._psi = posterior, posterior.psi
 
     def quantiles(self) -> list[Quantile]:
         """Of each coefficient, sigma2 and tau, in the user's units."""
@@ -54,11 +47,5 @@ class ExactPosterior:
         return Draws(theta.reshape(*shape, -1), np.log(variance).reshape(shape), psi.reshape(shape))
 
     def effect_nodes(self) -> EffectNodes:
-        """A thinned grid: effects vary slowly with psi, and each node costs O(n^2 p)."""
-        psi = self._psi
-        curvature = np.abs(np.diff(psi.log_density, 2))[psi.weights[1:-1] > 1e-8].max()
-        stride = max(1, int(min(0.25 / psi.step, 0.7 / np.sqrt(curvature))))
-        nodes, weights = psi.nodes[::stride], psi.weights[::stride]
-        nodes, weights = nodes[weights > 1e-12], weights[weights > 1e-12]
         dof = self._posterior.dof
-        return EffectNodes(nodes, weights / weights.sum(), divisor=dof, dof=dof)
+        return EffectNodes(*self._psi.coarse_rule(), divisor=dof, dof=dof)

@@ -3,7 +3,8 @@
 from typing import Self
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from numpy.polynomial.hermite_e import hermevander
+from scipy.interpolate import make_interp_spline
 
 from pymc_icar._memory import chunks
 from pymc_icar.engines._base import LogPrior
@@ -22,7 +23,7 @@ class GridDensity:
         heights = np.exp(self.log_density - peak)
         self.weights = heights / heights.sum()
         self.log_normaliser = float(peak + np.log(heights.sum() * self.step))
-        self._pdf = CubicSpline(self.nodes, self.weights / self.step)
+        self._pdf = make_interp_spline(self.nodes, self.weights / self.step, k=7)
         self._cdf = self._pdf.antiderivative()
 
     @classmethod
@@ -30,6 +31,23 @@ class GridDensity:
         nodes = np.arange(low + step / 2, high, step)
         parts = [nodes[part] for part in chunks(len(nodes), table.series.shape[2])]
         return cls(nodes, np.concatenate([log_density(psi, table.terms(psi)) for psi in parts]))
+
+    def coarse_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Few nodes and their weights, for the means of costly functions that vary slowly."""
+        mean = self.weights @ self.nodes
+        sd = np.sqrt(self.weights @ (self.nodes - mean) ** 2)
+        if sd < 0.3 and np.ptp(self.nodes) < 30 * sd:
+            # Gauss's rule for this density, whose error falls as sd to twice the count.
+            count, standard = int(np.ceil(np.log(1e-9) / np.log(sd**2))), (self.nodes - mean) / sd
+            powers = np.sqrt(self.weights)[:, None] * hermevander(standard, count - 1)
+            basis = np.linalg.qr(powers)[0]
+            nodes, vectors = np.linalg.eigh(basis.T @ (standard[:, None] * basis))
+            return mean + sd * nodes, vectors[0] ** 2
+        curvature = np.abs(np.diff(self.log_density, 2))[self.weights[1:-1] > 1e-8].max()
+        stride = max(1, int(min(0.25 / self.step, 0.7 / np.sqrt(curvature))))
+        nodes, weights = self.nodes[::stride], self.weights[::stride]
+        kept = weights > 1e-10 * weights.sum()
+        return nodes[kept], weights[kept] / weights[kept].sum()
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
         cumulative = np.maximum.accumulate(self._cdf(self.nodes))

@@ -1,53 +1,84 @@
 """The marginal posterior of psi: its density, and where its mass lies."""
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import maximum_filter1d
 
 from pymc_icar.engines._base import Engine, LogPrior, Terms
 from pymc_icar.engines._design import Design
 from pymc_icar.engines._table import Table
-from pymc_icar.inference._grid import NEGLIGIBLE
+from pymc_icar.inference._grid import NEGLIGIBLE, GridDensity
 from pymc_icar.inference._priors import check_identified
+
+_FINE_STEP = 0.1
 
 
 def check_proper(design: Design) -> None:
     if design.unreached and design.unreached_norm == 0:
         raise ValueError(
-            "The residuals sum to exactly zero on every component of the graph, as after "
-            "centring, and the formula has no term for those levels. That implies sigma2 = 0 and "
-            "an improper posterior. Add an intercept, and a factor for the components if there "
-            "are several, or use the uncentred response."
+            "The residuals sum to exactly zero on every component of the graph (as after "
+            "centring) and do not vary within any area (as with copied rows), and the formula "
+            "has no term that explains this. That implies sigma2 = 0 and an improper posterior. "
+            "Drop copied rows; add an intercept, and a factor for the components if there are "
+            "several; or use the uncentred response."
         )
 
 
 class Posterior:
-    """Data and prior, with a coarse scan of the whole range of psi so that no mode is missed."""
+    """Data and prior. A coarse scan of the whole range of psi ensures that no mode is missed.
+
+    `psi` is the density on a grid, and `support` the range outside which it is negligible.
+    """
 
     def __init__(self, engine: Engine, prior: LogPrior) -> None:
-        self.engine, self.prior, self.table = engine, prior, Table(engine)
+        self.engine, self.prior = engine, prior
         self.dof = engine.n - engine.p
-        self.scan = engine.terms(self.table.edges)
-        check_identified(self.scan)
+        scanned, terms = engine.scan()
+        check_identified(scanned, terms, self.dof)
+        fine, floor, ceiling = _envelope(scanned, self.log_density(scanned, terms))
+        # The scan may overstate the prior, which is at most sqrt(dof) / 2.
+        low, high = _extent(fine, ceiling > floor.max() - NEGLIGIBLE - np.log(self.dof) / 2)
+        # Neither the density of psi nor the distribution of sigma2 given psi can change over
+        # less than 1 / sqrt(n), so that step resolves both.
+        step = min(0.05, engine.n**-0.5)
+        while True:
+            self.support, self.table = (low, high), Table(engine, (low, high))
+            self.psi = GridDensity.of(self.log_density, self.table, low, high, step)
+            first, last = _extent(fine, ceiling > self.psi.log_density.max() - NEGLIGIBLE)
+            growth = max(1.0, (high - low) / 2)
+            low = min(first, low - growth * (self.psi.nodes[0] < low + step))
+            high = max(last, high + growth * (self.psi.nodes[-1] > high - step))
+            if (low, high) == self.support:
+                break
+            if low < engine.bounds[0] or high > engine.bounds[1]:
+                raise ValueError(
+                    "The posterior of tau does not fall off within the range that can be computed "
+                    f"({np.exp(engine.bounds[0]):.0e} to {np.exp(engine.bounds[1]):.0e}). Check "
+                    "the scale of the graph's weights, and that the response has noise."
+                )
 
     def log_density(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
         """With beta and sigma2 integrated out, up to a constant."""
-        return self.prior(psi, terms) - 0.5 * (
-            terms.log_det + terms.log_det_gram + self.dof * np.log(terms.sum_of_squares)
-        )
+        return self.prior(psi, terms) + terms.log_likelihood(self.dof)
 
-    def best_scanned(self) -> float:
-        return float(self.table.edges[np.argmax(self.log_density(self.table.edges, self.scan))])
+    @property
+    def mode(self) -> float:
+        return float(self.psi.nodes[np.argmax(self.psi.weights)])
 
-    def support(self) -> tuple[float, float]:
-        """The range of psi outside which the density is negligible."""
-        edges = self.table.edges
-        heights = self.log_density(edges, self.scan)
-        # A parabola rises at most an eighth of its second difference above its nearest sample.
-        hidden = np.pad(np.maximum(-np.diff(heights, 2), 0) / 2, 1)
-        first, last = np.flatnonzero(heights + hidden > heights.max() - NEGLIGIBLE)[[0, -1]]
-        if max(heights[0], heights[-1]) > heights.max() - NEGLIGIBLE / 2:
-            raise ValueError(
-                "The posterior of tau does not fall off within the range that can be computed "
-                f"({np.exp(edges[0]):.0e} to {np.exp(edges[-1]):.0e}). Check the scale of the "
-                "graph's weights, and that the response has noise."
-            )
-        return float(edges[max(first - 1, 0)]), float(edges[min(last + 1, len(edges) - 1)])
+
+def _envelope(psi: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A fine grid, and bounds on a smooth function there from its coarse samples."""
+    fine = np.arange(psi[0], psi[-1], _FINE_STEP)
+    # A cubic spline is off by about 1 / 384 of the fourth difference, and more near its ends.
+    doubt = maximum_filter1d(np.pad(np.abs(np.diff(heights, 4)), 2, mode="edge"), 3) / 100
+    spline, doubt = CubicSpline(psi, heights)(fine), np.interp(fine, psi, doubt)
+    return fine, spline - doubt, spline + doubt
+
+
+def _extent(fine: np.ndarray, inside: np.ndarray) -> tuple[float, float]:
+    """The range of the marked points, at least 1 wide; empty if there are none."""
+    if not inside.any():
+        return np.inf, -np.inf
+    low, high = fine[inside][[0, -1]]
+    margin = max(_FINE_STEP, (1 - (high - low)) / 2)
+    return float(low - margin), float(high + margin)

@@ -6,17 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from pymc_icar.engines._base import Engine, Terms
-from pymc_icar.engines._table import Table, panel_nodes, to_series
+from pymc_icar.engines._table import Table, to_series
 from pymc_icar.inference._grid import GridDensity
 
 DEFAULT_A = 0.5
-# V peaks at about 1 or more, unless the spectrum left by X is a single repeated value.
-_UNIDENTIFIED = 1e-12
+_UNIDENTIFIED = 1e-9
 
 
 def reference(psi: np.ndarray, terms: Terms) -> np.ndarray:
     """Keefe, Ferreira & Franck (2019), Theorem 1."""
-    return 0.5 * np.log(terms.reference)
+    return 0.5 * np.log(np.abs(terms.reference))
 
 
 def approximate(psi: np.ndarray, terms: Terms) -> np.ndarray:
@@ -24,13 +23,17 @@ def approximate(psi: np.ndarray, terms: Terms) -> np.ndarray:
     return psi - 2 * np.logaddexp(np.log(DEFAULT_A), psi)
 
 
-def check_identified(terms: Terms) -> None:
-    """`terms` must span the engine's bounds."""
-    if terms.reference.max() < _UNIDENTIFIED:
+def check_identified(psi: np.ndarray, terms: Terms, dof: int) -> None:
+    """tau is lost if A H+ A' has a single eigenvalue xi off the design. `psi` is a whole scan."""
+    # The mean of log(1 + xi / tau), from which that single xi would come back at every tau.
+    inflation = (terms.log_det + terms.log_det_gram) / dof
+    usable = (inflation > 0.005) & (inflation < 5)
+    log_xi = psi[usable] + np.log(np.expm1(inflation[usable]))
+    if inflation.max() < 1 / dof or (len(log_xi) > 1 and np.ptp(log_xi) < _UNIDENTIFIED):
         raise ValueError(
             "On this graph, with these covariates, a spatial effect cannot be told from noise "
-            "(as when every area neighbours every other), so tau is not identified. Use a "
-            "sparser graph or fewer covariates."
+            "(as when every area neighbours every other, or has a coefficient of its own), so tau "
+            "is not identified. Use a sparser graph or fewer covariates."
         )
 
 
@@ -66,8 +69,9 @@ class ReferenceCurve:
 
 def reference_curve(engine: Engine) -> ReferenceCurve:
     table = Table(engine)
-    check_identified(engine.terms(table.edges))
-    nodes = panel_nodes(table.edges[:-1])
+    engine.cover(*engine.bounds)
+    check_identified(table.edges, engine.terms(table.edges), engine.n - engine.p)
+    nodes = table.nodes(np.arange(len(table.slots)))
     series = to_series(table.terms(nodes.ravel()).reference.reshape(nodes.shape).T).T
     density = None
     if engine.design.unreached == 0:

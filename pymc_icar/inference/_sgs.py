@@ -5,7 +5,7 @@ import numpy as np
 from pymc_icar._memory import chunks
 from pymc_icar._progress import progress
 from pymc_icar.engines._base import LogPrior
-from pymc_icar.engines._table import NODES, Table, panel_nodes, to_series
+from pymc_icar.engines._table import NODES, Table, to_series
 from pymc_icar.inference import _sgs_kernel as kernel
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._posterior import Posterior
@@ -50,7 +50,7 @@ class Chain:
 
     def propose(self, prior_rows: np.ndarray, noise: np.ndarray) -> None:
         while (missing := kernel.propose(*self._arrays(), prior_rows, noise)) != kernel.READY:
-            self.table.slot(missing)
+            self.table.fill(np.array([missing]))
 
     def settle(self, log_prior_ratio: float, uniform: float, tune: bool) -> bool:
         return kernel.settle(self.states, self._terms, log_prior_ratio, uniform, tune)
@@ -66,13 +66,13 @@ class Chain:
             )
             if missing == kernel.READY:
                 return out
-            self.table.slot(missing)
+            self.table.fill(np.array([missing]))
 
     def _tabulate(self, prior: LogPrior) -> np.ndarray:
         """The log prior's series, in the table's slots."""
         table = self.table
         for slot in range(len(self._prior_series), len(table.series)):
-            (psi,) = panel_nodes(table.edges[:-1][table.slots == slot])
+            (psi,) = table.nodes(np.flatnonzero(table.slots == slot))
             series = to_series(prior(psi, table.terms(psi)))
             self._prior_series = np.concatenate([self._prior_series, series[None, :, None]])
         return self._prior_series
@@ -93,7 +93,7 @@ def sample_sgs(
     with progress("Sampling", chains * (len(tuning) + len(keeping)), progressbar) as advance:
         for rows, chain_rng in zip(out, rng.spawn(chains), strict=True):
             chain = Chain(posterior.table)
-            chain.place(*chain.dispersed_start(posterior.best_scanned(), chain_rng))
+            chain.place(*chain.dispersed_start(posterior.mode, chain_rng))
             for part in tuning:
                 chain.run(posterior.prior, part.stop - part.start, True, chain_rng)
                 advance()

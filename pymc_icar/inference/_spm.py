@@ -44,7 +44,7 @@ class ProfiledMode:
 
         near = self._psi + _STENCIL
         prior_information = -_CURVATURE @ posterior.prior(near, table.terms(near))
-        first, second = posterior.engine.spatial_share_sums(self._psi)
+        first, second = posterior.engine.spatial_share_sums(np.array([self._psi]))[0]
         information = np.array([[n, -first], [-first, second + 2 * prior_information]]) / 2
         if np.linalg.det(information) <= 0:
             raise _no_mode()
@@ -67,11 +67,13 @@ class ProfiledMode:
         def profile(psi: np.ndarray) -> np.ndarray:
             return self._profile(psi, table.terms(psi))
 
-        grid = np.arange(*self._posterior.support(), 0.1)
+        low, high = self._posterior.support
+        grid = np.arange(low + 0.025, high, 0.05)
         heights = profile(grid)
         # The margin keeps rounding error on a plateau from counting as a peak.
         peaks = 1 + np.flatnonzero(
-            (heights[1:-1] >= np.maximum(heights[:-2], heights[2:])) & (np.diff(heights, 2) < -1e-6)
+            (heights[1:-1] >= np.maximum(heights[:-2], heights[2:]))
+            & (np.diff(heights, 2) < -2.5e-7)
         )
         if not len(peaks):
             raise _no_mode()

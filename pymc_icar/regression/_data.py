@@ -1,116 +1,204 @@
-"""From a formula, a table and a graph to checked arrays in the map's order."""
+"""From a formula, a table and a graph to checked arrays."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
-from formulaic.errors import FormulaicError
 
-from pymc_icar._messages import listing
-from pymc_icar.engines._design import check_finite, check_rows
+from pymc_icar._messages import ReliabilityWarning, listing, warn
+from pymc_icar.engines._design import check_finite
+from pymc_icar.engines._rows import Rows, check_weights
 from pymc_icar.graph._areal import ArealGraph, as_graph
-from pymc_icar.graph._checks import checked_ids, is_row_numbers
+from pymc_icar.graph._checks import is_row_numbers
 from pymc_icar.graph._sources import geometry_of
+from pymc_icar.regression import _formula
+from pymc_icar.regression._matching import by_id, by_index
+
+
+@dataclass(frozen=True)
+class TableRows:
+    """What a prediction needs of each row, in the table's order. Weights are unchecked."""
+
+    index: pd.Index
+    area: np.ndarray
+    X: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
 
 
 @dataclass(frozen=True)
 class RegressionData:
-    """Private copies, one row an area in the graph's order."""
+    """Private copies. `fitted` lists the table's rows that have a response, in order of area."""
 
     formula: str
     graph: ArealGraph
     ids: pd.Index
     geometry: Any
     response: str
-    coefficients: list[str]
-    X: np.ndarray
-    y: np.ndarray
+    responses: np.ndarray
+    specification: Any
+    table: TableRows
+    fitted: np.ndarray
+    rows: Rows
+    sources: dict[str, str | None]
+    """Those of area, weights and offset that were given, with the name of any column."""
+
+    @property
+    def coefficients(self) -> list[str]:
+        return list(self.specification.column_names)
+
+    @property
+    def X(self) -> np.ndarray:
+        return self.table.X[self.fitted]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.responses[self.fitted]
+
+    @property
+    def offset(self) -> np.ndarray:
+        return self.table.offset[self.fitted]
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        coords = {"coef": self.coefficients, "area": self.ids}
+        if self.row_dim == "row":
+            index = self.table.index.to_flat_index()
+            coords["row"] = index[self.fitted] if index.is_unique else self.fitted
+        return coords
+
+    @property
+    def row_dim(self) -> str:
+        return "area" if np.array_equal(self.rows.area, np.arange(self.graph.n)) else "row"
 
 
-def prepare(formula: str, data: Any, W: Any, area: str | None) -> RegressionData:
+def _split(data: Any, argument: str) -> tuple[pd.DataFrame, Any]:
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"data must be a DataFrame or GeoDataFrame, not {type(data).__name__}.")
-    if area is not None:
-        if area not in data.columns:
-            raise ValueError(f"area={area!r} is not among the columns {listing(data.columns, 20)}.")
-        data = data.set_index(area, drop=False)
+        raise TypeError(
+            f"{argument} must be a DataFrame or GeoDataFrame, not {type(data).__name__}."
+        )
     geometry = geometry_of(data)
+    return pd.DataFrame(data if geometry is None else data.drop(columns=geometry.name)), geometry
+
+
+def _area_labels(area: str, table: pd.DataFrame) -> pd.Index:
+    if area not in table.columns and area in table.index.names:
+        return table.index.get_level_values(area)
+    labels = _formula.named_column("area", area, table)
+    check_finite(f"Column {area!r}", np.where(labels.isna(), np.nan, 0), table.index)
+    return pd.Index(labels.to_numpy(), name=area)
+
+
+def _graph(W: Any, geometry: Any, labels: pd.Index | None) -> ArealGraph:
+    """Polygons take their ids from the column of areas."""
     if W is None and geometry is None:
         raise ValueError(
             "There is no graph: pass the neighbours as W, or a GeoDataFrame of polygons as data."
         )
-    table = pd.DataFrame(data if geometry is None else data.drop(columns=geometry.name))
-    response, covariates = _model_matrices(formula, table)
-    graph = as_graph(geometry if W is None else W)
-    rows, ids = _match(data.index, graph, named=area is not None)
-    if geometry is not None:
-        geometry = geometry.iloc[rows]
-    elif graph._geometry is not None:
-        geometry = graph._geometry
+    if W is None:
+        W = geometry if labels is None else geometry.set_axis(labels)[~labels.duplicated()]
+    elif (
+        labels is not None
+        and geometry_of(W) is not None
+        and labels.name in getattr(W, "columns", ())
+    ):
+        W = W.set_index(labels.name)
+    return as_graph(W)
+
+
+def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
+    """From the table if it has a row for every area, and its rows are areas, not points."""
+    present, first = np.unique(areas, return_index=True)
+    complete = geometry is not None and len(present) == graph.n
+    if complete and (graph._geometry is None or len(areas) == graph.n):
+        return geometry.iloc[first]
+    return graph._geometry
+
+
+def prepare(
+    formula: str, data: Any, W: Any, area: Any, weights: Any, offset: Any
+) -> RegressionData:
+    table, geometry = _split(data, "data")
+    labels = None if area is None else _area_labels(area, table)
+    left, right = _formula.parse(formula, table)
+    response, y = _formula.response(formula, left, table)
+    specification, X = _formula.covariates(formula, right, table)
+    graph = _graph(W, geometry, labels)
+    if labels is None:
+        areas, ids = by_index(table.index, graph)
+    else:
+        areas, ids = by_id(labels, graph.ids), graph.ids.rename(graph.ids.name or area)
+    table_rows = _table_rows(table, areas, X, weights, offset)
+    fitted = np.flatnonzero(~np.isnan(y))
+    check_weights(table_rows.weights[fitted], table.index[fitted])
+    fitted = fitted[np.argsort(areas[fitted], kind="stable")]
+    shapes, given = (
+        _shapes(geometry, areas, graph),
+        {"area": area, "weights": weights, "offset": offset},
+    )
     return RegressionData(
         formula=formula,
         graph=graph,
         ids=ids,
-        geometry=None if geometry is None else geometry.copy().set_axis(ids),
-        response=response.columns[0],
-        coefficients=list(covariates.columns),
-        X=covariates.to_numpy()[rows],
-        y=response.to_numpy()[rows, 0],
+        geometry=None if shapes is None else shapes.copy().set_axis(ids),
+        response=response,
+        responses=y,
+        specification=specification,
+        table=table_rows,
+        fitted=fitted,
+        rows=Rows(graph._operator, areas[fitted], table_rows.weights[fitted]),
+        sources={k: v if isinstance(v, str) else None for k, v in given.items() if v is not None},
     )
 
 
-def _match(index: pd.Index, graph: ArealGraph, named: bool) -> tuple[np.ndarray, pd.Index]:
-    """Each area's row, and the ids to report: by id if both sides have them, else by position."""
-    check_rows("data", len(index), graph.n)
-    in_order = np.arange(graph.n)
-    if graph._ids is None and not named:
-        return in_order, index.to_flat_index() if index.is_unique else graph.ids
-    index, ids = checked_ids(index), graph.ids
-    rows = index.get_indexer(ids)
-    if rows.min() >= 0:
-        return rows, ids if ids.name is not None else ids.rename(index.name)
-    if not named and is_row_numbers(index):
-        return in_order, ids
-    if not named and is_row_numbers(ids):
-        return in_order, index
-    raise ValueError(
-        f"The rows {listing(index[ids.get_indexer(index) < 0])} of data are not areas of W, and "
-        f"the areas {listing(ids[rows < 0])} have no row. Give both the same ids: index the "
-        "table by them, or name their column with area=."
+def _table_rows(
+    table: pd.DataFrame, areas: np.ndarray, X: np.ndarray, weights: Any, offset: Any
+) -> TableRows:
+    offset = _formula.row_values("offset", offset, table, 0.0)
+    check_finite("offset", offset, table.index)
+    weights = _formula.row_values("weights", weights, table, 1.0)
+    return TableRows(table.index.copy(), areas, X, weights, offset)
+
+
+def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> TableRows:
+    """Code a table as the fitted one was. `given` has those of area, weights and offset to use."""
+    table, geometry = _split(new_data, "new_data")
+    for name, value in given.items():
+        if value is None and name in data.sources:
+            given = given | {name: data.sources[name]}
+            if given[name] is None:
+                raise ValueError(f"The fit took its {name} from an array. Pass {name}= here too.")
+    _, X = _formula.covariates(data.formula, data.specification, table)
+    if given["area"] is not None:
+        areas = by_id(_area_labels(given["area"], table), data.ids)
+    elif (
+        is_row_numbers(table.index)
+        and len(table) == data.graph.n
+        and not table.index.isin(data.ids).all()
+    ):
+        areas = np.arange(data.graph.n)
+    else:
+        areas = by_id(table.index, data.ids)
+        if is_row_numbers(table.index) and len(table) < data.graph.n:
+            _warn_unless_recognised(data, areas, X, geometry)
+    return _table_rows(table, areas, X, given["weights"], given["offset"])
+
+
+def _warn_unless_recognised(
+    data: RegressionData, areas: np.ndarray, X: np.ndarray, geometry: Any
+) -> None:
+    """A table made from scratch has the same index as the first rows of the fitted one."""
+    if np.array_equal(X, data.table.X[: len(X)]):
+        return
+    if (
+        geometry is not None
+        and data.geometry is not None
+        and geometry.tolist() == data.geometry.iloc[areas].tolist()
+    ):
+        return
+    warn(
+        f"The index of new_data is plain row numbers, so its rows are placed in the areas "
+        f"{listing(data.ids[areas])}. If they lie elsewhere, name a column of ids with area=.",
+        ReliabilityWarning,
     )
-
-
-def _model_matrices(formula: str, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    if not isinstance(formula, str) or "~" not in formula:
-        raise ValueError(f'The formula must look like "y ~ a + b", not {formula!r}.')
-    try:
-        parsed = Formula(formula, _context={"__formulaic_variables_available__": list(table)})
-        # Checked first, because a missing category would be coded as the baseline.
-        for column in table.columns.intersection(list(parsed.required_variables)):
-            check_finite(
-                f"Column {column!r}", np.where(table[column].isna(), np.nan, 0), table.index
-            )
-        with np.errstate(all="ignore"):
-            matrices = parsed.get_model_matrix(table.reset_index(drop=True), na_action="ignore")
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(
-            f"The formula {formula!r} cannot be evaluated: {error}\n"
-            f"The columns are {listing(table.columns, 30)}."
-        ) from error
-    sides = getattr(matrices, "lhs", None), getattr(matrices, "rhs", None)
-    if not all(isinstance(side, pd.DataFrame) for side in sides):
-        raise ValueError(f'The formula must have one part on each side of "~", not {formula!r}.')
-    response, covariates = (pd.DataFrame(side, dtype=float) for side in sides)
-    if response.shape[1] != 1:
-        raise ValueError(
-            f"The response must be one numeric column, but it gives {listing(response.columns)}. "
-            "If it holds numbers stored as text, convert it with pandas.to_numeric."
-        )
-    if covariates.shape[1] == 0:
-        raise ValueError('The formula has no terms. For an intercept alone, write "y ~ 1".')
-    for matrix in (response, covariates):
-        for name, column in zip(matrix.columns, matrix.to_numpy().T, strict=True):
-            check_finite(f"Column {name!r}", column, table.index)
-    return response, covariates

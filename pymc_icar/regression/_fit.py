@@ -7,8 +7,8 @@ import pandas as pd
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count
+from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.engines._design import standardise
-from pymc_icar.engines._spectral import SpectralEngine
 from pymc_icar.graph._areal import warn_if_disconnected
 from pymc_icar.inference import _priors
 from pymc_icar.inference._exact import ExactPosterior
@@ -31,16 +31,18 @@ def fit(
     prior: str = "auto",
     engine: str = "auto",
     area: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
     draws: int = 1000,
     chains: int = 4,
     tune: int = 1000,
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> Fit:
-    """Fit y = X beta + phi + noise, with phi a sum-zero ICAR effect.
+    """Fit y = offset + X beta + phi + noise, with phi a sum-zero ICAR effect.
 
-    The noise has variance sigma2 and phi has covariance ``sigma2 / tau * H+``. The prior is
-    flat on beta and 1 / sigma2 on sigma2.
+    The noise has variance ``sigma2 / weight`` and phi has covariance ``sigma2 / tau * H+``. The
+    prior is flat on beta and 1 / sigma2 on sigma2.
 
     Parameters
     ----------
@@ -48,8 +50,9 @@ def fit(
         Such as ``"log(income) ~ log(population) + C(region)"``, read by formulaic. It is run as
         code: do not take it from strangers.
     data : DataFrame or GeoDataFrame
-        One row an area. Rows are matched to areas by id where the index and the graph both have
-        ids, and otherwise by position.
+        Without `area`, rows are matched to areas by id where the index and the graph both have
+        ids, and otherwise by position. A row whose response is missing is left out of the
+        likelihood; its area stays in the graph, and it can be predicted.
     W : ArealGraph, or anything that ArealGraph takes, optional
         By default, queen contiguity of the polygons in `data`.
     spatial : {"icar"}
@@ -60,9 +63,15 @@ def fit(
     prior : {"auto", "reference", "approximate"}
         For tau. By default the reference prior, or for ``"spm"`` its approximation
         ``1 / (0.5 + tau)**2``.
-    engine : {"auto", "spectral"}
+    engine : {"auto", "spectral", "sparse"}
+        An eigendecomposition, or sparse factors. They agree; ``"auto"`` picks the faster.
     area : str, optional
-        The column of ids to match to the graph's, in place of the index.
+        The column of ids to match to the graph's, in place of the index. An area may then have
+        any number of rows, or none.
+    weights : str or array, optional
+        A column, or one number a row, inversely proportional to the noise variance.
+    offset : str or array, optional
+        A column, or one number a row, added to the mean.
     draws, chains : int
         The shape of the draws in ``.idata``.
     tune : int
@@ -84,7 +93,7 @@ def fit(
     check_choice("family", family, ["gaussian"])
     check_choice("method", method, ["auto", "exact", "sgs", "spm", "nuts"])
     check_choice("prior", prior, ["auto", *_PRIORS])
-    check_choice("engine", engine, ["auto", "spectral"])
+    check_choice("engine", engine, ENGINES)
     check_count("draws", draws)
     check_count("chains", chains)
     check_count("tune", tune, least=0)
@@ -93,17 +102,19 @@ def fit(
         prior = "approximate" if method == "spm" else "reference"
     rng = np.random.default_rng(random_seed)
 
-    regression = prepare(formula, data, W, area)
-    laplacian = regression.graph._operator
-    design = standardise(regression.X, regression.y, laplacian, regression.coefficients)
+    regression = prepare(formula, data, W, area, weights, offset)
+    rows = regression.rows
+    design = standardise(
+        regression.X, regression.y - regression.offset, rows, regression.coefficients
+    )
     check_proper(design)
     require_floats(
-        4 * int(chains) * int(draws) * (regression.X.shape[1] + 4),
+        4 * int(chains) * int(draws) * (design.basis.shape[1] + 4),
         f"Keeping {chains:,} x {draws:,} draws",
         "Ask for fewer draws.",
     )
     warn_if_disconnected(regression.graph)
-    posterior = Posterior(SpectralEngine(laplacian, design, progressbar), _PRIORS[prior])
+    posterior = Posterior(make_engine(design, engine, progressbar), _PRIORS[prior])
 
     shape = (chains, draws)
     solution = ProfiledMode(posterior) if method == "spm" else ExactPosterior(posterior)
@@ -119,6 +130,6 @@ def fit(
         sample = solution.draw(shape, rng, progressbar)
 
     if method == "spm":
-        warn_if_small(laplacian.n)
+        warn_if_small(np.count_nonzero(rows.mass))
     effects_seed = int(rng.integers(2**63))
     return Fit(regression, posterior, solution, sample, method, prior, effects_seed, progressbar)

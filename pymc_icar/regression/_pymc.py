@@ -52,7 +52,7 @@ def sample_nuts(
     As tau -> 0, sigma2 falls with it, and so does the variance of any coefficient that reaches
     into the null space of H, such as the intercept. Both are rescaled by a rough guess of that.
     """
-    design, psi = posterior.engine.design, posterior.best_scanned()
+    design, psi = posterior.engine.design, posterior.mode
     n, p = design.basis.shape
     mean_degree = data.graph.adjacency.sum() / n
     null_share = np.zeros(p)

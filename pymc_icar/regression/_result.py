@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar.engines._rows import check_weights
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.inference._draws import Draws
-from pymc_icar.inference._effects import draw_effects, summarise_effects
+from pymc_icar.inference._effects import Targets, draw_effects, posterior_means, summarise
 from pymc_icar.inference._exact import ExactPosterior
+from pymc_icar.inference._loo import conditional_log_densities
 from pymc_icar.inference._marginals import Quantile, equal_tailed, shortest, shortest_of_draws
 from pymc_icar.inference._posterior import Posterior
 from pymc_icar.inference._spm import ProfiledMode
-from pymc_icar.regression._data import RegressionData
+from pymc_icar.regression._data import RegressionData, new_rows
 from pymc_icar.regression._diagnostics import diagnostics, warn_if_unreliable
 from pymc_icar.regression._maps import check_mappable, draw_map
+from pymc_icar.regression._residuals import residual_table
 
 _CHAIN_METHODS = ("sgs", "nuts")
 _METHODS = {
@@ -24,7 +27,6 @@ _METHODS = {
     "spm": "spm (normal approximation at the mode)",
     "nuts": "nuts",
 }
-_DIMS = {"beta": ["coef"], "phi": ["area"], "y": ["area"]}
 
 
 class Fit:
@@ -49,7 +51,8 @@ class Fit:
         effects_seed: int,
         progressbar: bool,
     ) -> None:
-        self.formula, self.method, self.prior, self.engine = data.formula, method, prior, "spectral"
+        self.formula, self.method, self.prior = data.formula, method, prior
+        self.engine = posterior.engine.name
         self.graph: ArealGraph = data.graph
         self._data, self._posterior, self._solution, self._draws = data, posterior, solution, draws
         self._effects_seed, self._progressbar = effects_seed, progressbar
@@ -91,8 +94,8 @@ class Fit:
     def _dataset(self, arrays: dict[str, np.ndarray], **options: Any) -> Any:
         from pymc_icar._idata import dataset
 
-        coords = {"coef": self._data.coefficients, "area": self._data.ids}
-        return dataset(arrays, _DIMS, coords, **options)
+        dims = {"beta": ["coef"], "phi": ["area"], "y": [self._data.row_dim]}
+        return dataset(arrays, dims, self._data.coords, **options)
 
     @cached_property
     def idata(self) -> Any:
@@ -101,12 +104,16 @@ class Fit:
 
         groups = {
             "posterior": self._dataset(self._draws.in_user_units(self._posterior.engine.design)),
-            "observed_data": self._dataset({"y": self._data.y.copy()}, leading=()),
+            "observed_data": self._dataset({"y": self._data.y}, leading=()),
         }
         groups["posterior"].attrs.update(formula=self.formula, method=self.method, prior=self.prior)
         if self._draws.stats:
             groups["sample_stats"] = self._dataset(self._draws.stats)
         return make_idata(groups)
+
+    def _summarise(self, targets: Targets, prob: float) -> dict[str, np.ndarray]:
+        nodes = self._solution.effect_nodes()
+        return summarise(self._posterior.table, nodes, targets, prob, self._progressbar)
 
     def effects(self, prob: float = 0.95) -> pd.DataFrame:
         """Each area's spatial effect: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_positive``.
@@ -116,9 +123,7 @@ class Fit:
         """
         _check_prob(prob)
         if prob not in self._effects:
-            self._effects[prob] = summarise_effects(
-                self._posterior.table, self._solution.effect_nodes(), prob, self._progressbar
-            )
+            self._effects[prob] = self._summarise(Targets(np.arange(self.graph.n)), prob)
         table = pd.DataFrame(self._effects[prob], self._data.ids.copy(), copy=True)
         geometry = self._data.geometry
         if geometry is None:
@@ -138,6 +143,73 @@ class Fit:
         phi = draw_effects(self._posterior.engine, self._draws, rng, self._progressbar)
         set_posterior_variable(self.idata, "phi", self._dataset({"phi": phi})["phi"])
         return self.idata
+
+    def predict(
+        self,
+        new_data: pd.DataFrame | None = None,
+        *,
+        prob: float = 0.95,
+        noise: bool = True,
+        area: str | None = None,
+        weights: Any = None,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """The ``mean``, ``sd``, ``lower`` and ``upper`` of a new response at each row.
+
+        On the scale of the formula's left side, and by quadrature as :meth:`effects` is.
+
+        Parameters
+        ----------
+        new_data : DataFrame, optional
+            Rows in any of the graph's areas. By default the fitted table, missing responses
+            included.
+        prob : float
+            The probability in each interval.
+        noise : bool
+            False gives the uncertainty of the row's expected value, as small-area estimation
+            needs, and uses no weights.
+        area, weights, offset : optional
+            For `new_data`, as in :func:`fit`. By default the columns that the fit used.
+        """
+        _check_prob(prob)
+        rows, given = self._data.table, {"area": area, "weights": weights, "offset": offset}
+        if new_data is not None:
+            rows = new_rows(self._data, new_data, given if noise else given | {"weights": 1.0})
+        elif any(value is not None for value in given.values()):
+            raise ValueError("area, weights and offset describe new_data. Pass it too.")
+        if noise:
+            check_weights(rows.weights, rows.index, "Fill them in, or pass noise=False.")
+        columns = self._summarise(
+            Targets(rows.area, rows.X, 1 / rows.weights if noise else 0), prob
+        )
+        table = pd.DataFrame(columns, rows.index.copy()).drop(columns="prob_positive")
+        table[["mean", "lower", "upper"]] += rows.offset[:, None]
+        return table
+
+    def residuals(self) -> pd.DataFrame:
+        """Three residuals for each row of the table, NaN where the response is missing.
+
+        ``response`` is the response less its posterior mean, ``pearson`` is that over the noise's
+        standard deviation, and ``marginal`` leaves the spatial effect in.
+        ``.attrs["morans_i"]`` has Moran's I of each, on the graph's weights.
+        """
+        nodes = self._solution.effect_nodes()
+        beta, effect = posterior_means(self._posterior.table, nodes, self._progressbar)
+        return residual_table(self._data, beta, effect, self._solution.quantiles()[-2](0.5))
+
+    def loo(self, **kwargs: Any) -> Any:
+        """ArviZ's leave-one-out cross-validation, pointwise; keywords go to ``az.loo``.
+
+        Adds to ``.idata`` a ``log_likelihood`` group: each row's density given the other rows.
+        ``az.compare`` takes the results, or the ``.idata``, of fits to the same rows.
+        """
+        import arviz as az
+
+        from pymc_icar._compat import set_group
+
+        terms = conditional_log_densities(self._posterior.engine, self._draws, self._progressbar)
+        set_group(self.idata, "log_likelihood", self._dataset({"y": terms}))
+        return az.loo(self.idata, **({"pointwise": True} | kwargs))
 
     @cached_property
     def model(self) -> Any:
@@ -166,11 +238,20 @@ class Fit:
         return (
             f"Gaussian ICAR regression: {self.formula}\n"
             f"Graph:  {self.graph!r}\n"
+            f"{_rows_line(self._data)}"
             f"Priors: flat on beta, 1/sigma2 on sigma2, {tau_prior} on tau\n"
             f"Method: {_METHODS[self.method]}, {self.engine} engine, {chains} x {draws} draws\n\n"
             f"{table}\n\n"
             f"estimate: {estimate}; lower, upper: 95% equal-tailed interval"
         )
+
+
+def _rows_line(data: RegressionData) -> str:
+    if data.row_dim == "area" and not data.sources.keys() - {"area"}:
+        return ""
+    parts = [f"{data.rows.n} with a response, in {np.count_nonzero(data.rows.mass)} areas"]
+    parts += [f"{k}={v or 'an array'}" for k, v in data.sources.items() if k != "area"]
+    return f"Rows:   {'; '.join(parts)}\n"
 
 
 def _check_prob(prob: float) -> None:

@@ -3,54 +3,108 @@
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 
+import pymc_icar as pmi
+from pymc_icar.engines import _pieces
+from pymc_icar.engines._choice import make_engine
 from pymc_icar.engines._design import standardise
-from pymc_icar.engines._spectral import SpectralEngine
+from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._table import Table
 from tests import dense
-from tests.cases import GRAPHS, any_weights, simulate
+from tests.cases import GRAPHS, LAYOUTS, any_weights, random_rows
 
 PSI = np.linspace(-9, 9, 13) + 0.123
 
 
-def engine_for(case, columns=slice(None)):
-    X, laplacian = case.X[:, columns], case.graph._operator
-    return SpectralEngine(laplacian, standardise(X, case.y, laplacian, range(X.shape[1])))
+class Problem:
+    def __init__(self, W, engine, layout="plain", intercept=True):
+        self.W, (self.area, self.weights) = W, random_rows(len(W), layout)
+        X = np.random.default_rng(0).normal(size=(len(self.area), 4))
+        X[:, 0] = 1 if intercept else X[:, 0]
+        rows = Rows(pmi.ArealGraph(W)._operator, self.area, self.weights)
+        self.design = standardise(X[:, :3], X[:, 3], rows, range(3))
+        self.X, self.engine = X[:, :3], make_engine(self.design, engine)
+        self.A = dense.loadings(W, self.area, self.weights)
+
+    def omega(self, psi):
+        return np.eye(len(self.A)) + self.A @ dense.pseudo_inverse(self.W) @ self.A.T / np.exp(psi)
+
+    def effect_covariance(self, psi):
+        prior = dense.pseudo_inverse(self.W) / np.exp(psi)
+        return prior - prior @ self.A.T @ np.linalg.solve(self.omega(psi), self.A @ prior)
+
+    def assert_terms(self, terms):
+        Z = self.design.columns
+        for psi, log_det, root in zip(PSI, terms.log_det, terms.root, strict=True):
+            assert log_det == pytest.approx(np.linalg.slogdet(self.omega(psi))[1], abs=1e-6)
+            expected = np.linalg.cholesky(Z.T @ np.linalg.solve(self.omega(psi), Z)).T
+            np.testing.assert_allclose(root @ np.linalg.inv(expected), np.eye(len(root)), atol=1e-6)
+        expected = dense.log_reference_prior(self.W, self.X, PSI, self.area, self.weights)
+        np.testing.assert_allclose(np.sqrt(terms.reference), np.exp(expected), 1e-5, 1e-6)
 
 
-def assert_terms_are_dense(terms, design, W):
-    Z = np.column_stack([design.basis, design.residual])
-    for psi, log_det, root in zip(PSI, terms.log_det, terms.root, strict=True):
-        omega = dense.covariance(W, 1, np.exp(psi))
-        assert log_det == pytest.approx(np.linalg.slogdet(omega)[1], abs=1e-8)
-        expected = np.linalg.cholesky(Z.T @ np.linalg.solve(omega, Z)).T
-        np.testing.assert_allclose(root @ np.linalg.inv(expected), np.eye(len(root)), atol=1e-7)
-    expected = dense.log_reference_prior(W, design.basis, PSI)
-    np.testing.assert_allclose(np.log(terms.reference) / 2, expected, atol=1e-6)
+@given(any_weights, st.sampled_from(LAYOUTS), st.booleans())
+def test_terms(engine, W, layout, intercept):
+    problem = Problem(W, engine, layout, intercept)
+    problem.assert_terms(problem.engine.terms(PSI))
+    problem.assert_terms(Table(problem.engine, (-1, 2)).terms(PSI))
 
 
-@given(any_weights)
-def test_terms(W):
-    engine = engine_for(simulate(W))
-    assert_terms_are_dense(engine.terms(PSI), engine.design, W)
-    assert_terms_are_dense(Table(engine).terms(PSI), engine.design, W)
-
-
+@pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("name", GRAPHS)
-def test_terms_without_an_intercept(name):
-    engine = engine_for(simulate(GRAPHS[name]), slice(1, None))
-    assert_terms_are_dense(engine.terms(PSI), engine.design, GRAPHS[name])
+def test_traces_and_conditionals(engine, name, layout):
+    problem, psi = Problem(GRAPHS[name], engine, layout), np.array([-6, 0.3, 7])
+    traces, conditionals = problem.engine.spatial_share_sums(psi), problem.engine.conditionals(psi)
+    for value, sums, (smoothed, variances) in zip(psi, traces, conditionals, strict=True):
+        share = np.eye(len(problem.A)) - np.linalg.inv(problem.omega(value))
+        np.testing.assert_allclose(sums, [np.trace(share), np.trace(share @ share)], rtol=1e-5)
+        covariance = problem.effect_covariance(value)
+        np.testing.assert_allclose(variances, np.diag(covariance), atol=1e-8)
+        expected = covariance @ problem.A.T @ problem.design.columns
+        np.testing.assert_allclose(smoothed, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", GRAPHS)
-def test_traces_of_the_spatial_share(name):
-    W = GRAPHS[name]
-    share = np.eye(len(W)) - np.linalg.inv(dense.covariance(W, 1, np.exp(0.3)))
-    expected = np.trace(share), np.trace(share @ share)
-    np.testing.assert_allclose(engine_for(simulate(W)).spatial_share_sums(0.3), expected)
+@pytest.mark.parametrize("layout", ["plain", "everything"])
+def test_each_draw_is_solved_at_its_own_psi(engine, layout):
+    problem, rng = Problem(GRAPHS["disconnected"], engine, layout), np.random.default_rng(1)
+    psi, theta = rng.normal(0, 0.5, 200), rng.normal(size=(200, 3))
+    parts = list(problem.engine.draw_effects(psi, theta, np.zeros(200), rng))
+    assert sorted(np.concatenate([indices for indices, _ in parts])) == list(range(200))
+    for indices, effects in parts:
+        for index, effect in zip(indices, effects, strict=True):
+            source = problem.A.T @ problem.design.columns @ np.r_[-theta[index], 1]
+            np.testing.assert_allclose(
+                effect, problem.effect_covariance(psi[index]) @ source, atol=1e-7
+            )
 
 
-def test_the_reference_prior_keeps_its_known_tails():
-    engine = engine_for(simulate(GRAPHS["weighted"]))
-    log_prior = np.log(engine.terms(np.array([-41.0, -40, 30, 31])).reference) / 2
-    np.testing.assert_allclose(np.diff(log_prior)[[0, 2]], [1, -1], atol=1e-6)
+@pytest.mark.parametrize("layout", ["plain", "everything"])
+def test_draws_have_the_conditional_covariance(engine, layout):
+    problem, count = Problem(GRAPHS["lattice"], engine, layout), 20_000
+    arguments = np.full(count, -1.0), np.zeros((count, 3)), np.full(count, 4.0)
+    parts = problem.engine.draw_effects(*arguments, np.random.default_rng(2))
+    actual, expected = np.cov(np.vstack([e for _, e in parts]).T), 4 * problem.effect_covariance(-1)
+    errors = np.sqrt((np.outer(np.diag(expected), np.diag(expected)) + expected**2) / count)
+    assert np.abs((actual - expected) / errors).max() < 4
+
+
+def test_the_reference_prior_keeps_its_known_tails(engine):
+    terms = Problem(GRAPHS["weighted"], engine).engine.terms(np.array([-41.0, -40, 30, 31]))
+    np.testing.assert_allclose(np.diff(np.log(terms.reference))[[0, 2]], [2, -2], atol=1e-6)
+
+
+def test_too_few_nodes_are_refined(monkeypatch):
+    monkeypatch.setattr(_pieces.Piece, "expected_nodes", lambda *_: 9)
+    problem = Problem(GRAPHS["weighted"], "sparse")
+    problem.assert_terms(problem.engine.terms(PSI))
+
+
+def test_a_missed_tolerance_is_reported(monkeypatch):
+    engine, rng = Problem(GRAPHS["weighted"], "sparse").engine, np.random.default_rng(0)
+    exact = engine._exact
+    monkeypatch.setattr(
+        engine, "_exact", lambda psi: (exact(psi)[0] + 1e-3 * rng.normal(), exact(psi)[1])
+    )
+    with pytest.warns(pmi.ReliabilityWarning, match="sparse engine reached an error of"):
+        engine.cover(-1, 1)

@@ -99,7 +99,24 @@ def test_laplacian_spectrum_and_scaling_match_their_definitions(W):
     np.testing.assert_allclose(graph.scaling_factor, expected)
 
 
-def test_scotland_scaling_factor():
+@pytest.mark.parametrize("shape", [(1, 2), (1, 7), (6, 1), (2, 2), (4, 7)])
+def test_a_lattice_has_its_known_spectrum(shape):
+    W = 2.5 * weights_of(ArealGraph.lattice(*shape))
+    operator = ArealGraph(W)._operator
+    values, vectors = operator.lattice.values, operator.lattice.vectors
+    np.testing.assert_allclose(vectors * values @ vectors.T, dense.laplacian(W), atol=1e-12)
+    variances = operator.lattice.area_variances(1 / values)
+    np.testing.assert_allclose(variances, np.diag(dense.pseudo_inverse(W)))
+
+
+def test_a_renumbered_lattice_is_not_taken_for_one():
+    order = np.r_[:10, 11, 10]
+    assert (
+        ArealGraph(weights_of(ArealGraph.lattice(3, 4))[order][:, order])._operator.lattice is None
+    )
+
+
+def test_scotland_scaling_factor(engine):
     graph = ArealGraph.from_edges(pd.read_csv(data_path("scotland_lip/edges_connected.csv")))
     assert graph.scaling_factor == pytest.approx(0.4853177, abs=1e-7)
 

@@ -2,23 +2,36 @@ import numpy as np
 import pytest
 
 from pymc_icar import _memory
+from pymc_icar.inference._grid import GridDensity
 from tests import dense
-from tests.cases import GRAPHS, columbus, simulate
+from tests.cases import GRAPHS, columbus, counties, simulate
 from tests.checks import assert_draws_have_quantiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
 
 
+@pytest.mark.parametrize("layout", ["plain", "everything"])
 @pytest.mark.parametrize("name", GRAPHS)
-def test_summaries_match_the_joint_law(name):
-    case = simulate(GRAPHS[name])
-    np.testing.assert_allclose(case.fit().effects(), case.dense().effects(), atol=1e-6)
+def test_summaries_match_the_joint_law(engine, name, layout):
+    case = simulate(GRAPHS[name], layout=layout)
+    np.testing.assert_allclose(case.fit(engine=engine).effects(), case.dense().effects(), atol=1e-6)
+
+
+def test_the_short_rule_for_a_sharp_posterior_matches_the_whole_grid(monkeypatch):
+    result = counties().fit()
+    assert len(result._solution.effect_nodes().psi) < 8
+    monkeypatch.setattr(
+        GridDensity, "coarse_rule", lambda psi: (psi.nodes[::4], 4 * psi.weights[::4])
+    )
+    effects = counties().fit().effects()
+    monkeypatch.undo()
+    np.testing.assert_allclose(result.effects(), effects, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["weighted", "disconnected"])
-def test_draws_match_the_joint_law_and_sum_to_zero(name):
+def test_draws_match_the_joint_law_and_sum_to_zero(engine, name):
     case = simulate(GRAPHS[name])
-    phi = case.fit(draws=5000).sample_effects().posterior["phi"].to_numpy()
+    phi = case.fit(draws=5000, engine=engine).sample_effects().posterior["phi"].to_numpy()
     for component in range(case.graph.n_components):
         total = phi[..., case.graph.components == component].sum(axis=-1)
         np.testing.assert_allclose(total, 0, atol=1e-9)

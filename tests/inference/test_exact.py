@@ -1,6 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import cases, dense
@@ -24,15 +25,23 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarn
         (counties, "reference", slice(None), cases.COUNTIES_REFERENCE),
     ],
 )
-def test_known_posteriors(case, prior, rows, expected):
-    assert_quantiles(quantile_table(case().fit(prior=prior))[rows], expected, 1e-3)
+def test_known_posteriors(engine, case, prior, rows, expected):
+    assert_quantiles(quantile_table(case().fit(prior=prior, engine=engine))[rows], expected, 1e-3)
 
 
-@settings(max_examples=12)
-@given(any_weights, st.sampled_from([1e-3, 0.1, 1, 1e3]))
-def test_any_graph_matches_dense_quadrature(W, tau):
-    case = simulate(W, tau)
-    assert_quantiles(quantile_table(case.fit()), case.dense().quantiles(), 1e-5)
+@given(any_weights, st.sampled_from([1e-3, 0.1, 1, 1e3]), st.sampled_from(cases.LAYOUTS))
+def test_any_graph_and_rows_match_dense_quadrature(engine, W, tau, layout):
+    case = simulate(W, tau, layout=layout)
+    assert_quantiles(quantile_table(case.fit(engine=engine)), case.dense().quantiles(), 1e-6)
+
+
+@pytest.mark.parametrize("tau", [1e-3, 0.03, 1, 30, 1e3])
+@pytest.mark.parametrize("layout", ["plain", "one missing", "everything"])
+@pytest.mark.parametrize("sizes", [[9], [500], [300, 150, 3, 1, 1]])
+def test_the_engines_agree(sizes, layout, tau):
+    case = simulate(cases.random_weights(sizes, weighted=len(sizes) > 1), tau, layout=layout)
+    sparse, spectral = (quantile_table(case.fit(engine=name)) for name in ("sparse", "spectral"))
+    assert_quantiles(sparse, spectral, 1e-6)
 
 
 def test_draws_are_independent_and_from_the_posterior():
@@ -40,14 +49,14 @@ def test_draws_are_independent_and_from_the_posterior():
     assert_draws_have_quantiles(columns, cases.COLUMBUS_REFERENCE, least_ess=35_000)
 
 
-def test_pure_noise():
+def test_pure_noise(engine):
     case = simulate(cases.random_weights([60]), tau=np.inf)
-    assert_quantiles(quantile_table(case.fit()), case.dense().quantiles(), 1e-5)
+    assert_quantiles(quantile_table(case.fit(engine=engine)), case.dense().quantiles(), 1e-5)
 
 
-def test_a_response_that_is_nearly_all_spatial_effect():
+def test_a_response_that_is_nearly_all_spatial_effect(engine):
     case = simulate(cases.random_weights([60]), tau=1e-12)
-    assert_quantiles(quantile_table(case.fit()), case.dense().quantiles(), 1e-5)
+    assert_quantiles(quantile_table(case.fit(engine=engine)), case.dense().quantiles(), 1e-5)
 
 
 def test_a_response_that_the_covariates_nearly_reproduce():
@@ -72,9 +81,24 @@ def test_the_approximate_prior_on_a_disconnected_graph():
     assert_quantiles(quantile_table(case.fit(prior="approximate")), expected, 1e-5)
 
 
-def test_a_complete_graph_is_refused():
+def test_a_complete_graph_is_refused(engine):
     with pytest.raises(ValueError, match="tau is not identified"):
-        simulate(1 - np.eye(12)).fit()
+        simulate(1 - np.eye(12)).fit(engine=engine)
+
+
+def test_a_coefficient_for_every_area_is_refused(engine):
+    case = simulate(GRAPHS["irregular"], layout="repeated")
+    with pytest.raises(ValueError, match="tau is not identified"):
+        cases.Case("y ~ C(area)", case.table, case.graph).fit(engine=engine)
+
+
+def test_nearly_equal_repeats_put_the_posterior_far_out_in_the_tail(engine):
+    case = simulate(GRAPHS["irregular"], layout="weighted")
+    noise = 1e-4 * np.random.default_rng(0).normal(size=30)
+    table = pd.concat([case.table, case.table.assign(y=case.y + noise)])
+    case = cases.Case(case.formula, table, case.graph)
+    expected = case.dense(psi=np.arange(-26, -14, 0.04)).quantiles()
+    assert_quantiles(quantile_table(case.fit(engine=engine)), expected, 1e-5)
 
 
 def test_a_centred_response_without_an_intercept_is_refused():

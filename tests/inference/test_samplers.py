@@ -20,6 +20,13 @@ def test_known_posteriors(method, draws, case, rows, expected):
     assert_draws_have_quantiles([columns[row] for row in rows], expected)
 
 
+@pytest.mark.parametrize("layout", ["plain", "everything"])
+def test_sgs_on_the_sparse_engine(layout):
+    case = simulate(GRAPHS["weighted"], layout=layout)
+    columns = parameter_draws(case.fit(method="sgs", engine="sparse", draws=10_000).idata)
+    assert_draws_have_quantiles(columns, case.dense().quantiles())
+
+
 def test_sgs_under_the_approximate_prior():
     result = columbus().fit(method="sgs", prior="approximate", draws=10_000)
     assert_draws_have_quantiles(parameter_draws(result.idata), cases.COLUMBUS_APPROXIMATE)

@@ -9,9 +9,9 @@ from tests.checks import assert_draws_have_quantiles, parameter_draws, quantile_
 
 
 @pytest.fixture(scope="module")
-def result():
+def result(engine):
     with pytest.warns(pmi.ReliabilityWarning, match="49 areas, fewer than 400"):
-        return columbus().fit(method="spm", draws=5000)
+        return columbus().fit(method="spm", draws=5000, engine=engine)
 
 
 def test_columbus_mode(result):

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_icar as pmi
-from tests.cases import GRAPHS, Case, any_weights, columbus, simulate
+from tests.cases import GRAPHS, Case, any_weights, columbus, counties, simulate
 from tests.checks import assert_quantiles, parameter_draws, quantile_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:SPM is a large-sample")
@@ -73,6 +73,26 @@ def test_the_graph_comes_from_the_polygons_and_the_table_is_unchanged():
     pd.testing.assert_frame_equal(table, columbus().table)
 
 
+def test_auto_picks_the_engine_and_says_which():
+    assert (columbus().fit().engine, counties().fit().engine) == ("spectral", "sparse")
+    assert "sparse engine" in repr(counties().fit())
+
+
+def test_a_full_lattice_needs_no_factorisation(monkeypatch):
+    monkeypatch.delattr("pymc_icar.graph._laplacian.decompose")
+    monkeypatch.delattr("pymc_icar.graph._sum_zero.SumZeroPrecision.at")
+    table = pd.DataFrame({"y": np.random.default_rng(0).normal(size=30 * 70)})
+    result = pmi.fit("y ~ 1", table, 2 * pmi.ArealGraph.lattice(30, 70).adjacency)
+    assert result.engine == "spectral"
+    assert result.effects()["mean"].sum() == pytest.approx(0, abs=1e-9)
+
+
+def test_a_spectrum_beyond_memory_is_refused():
+    table = pd.DataFrame({"y": np.sin(np.arange(250_000))})
+    with pytest.raises(MemoryError, match=r'needs 2,500.00 GB.*engine="sparse"'):
+        pmi.fit("y ~ 1", table, pmi.ArealGraph.lattice(500, 500, "queen"), engine="spectral")
+
+
 def test_islands_are_named_in_one_warning():
     case = simulate(GRAPHS["disconnected"])
     with pytest.warns(pmi.DisconnectedGraphWarning) as caught:
@@ -124,7 +144,7 @@ def test_bad_weights(W, message):
 
 def test_ids_that_do_not_match():
     table = simulate(GRAPHS["lattice"]).table.set_axis(list("abcdefghz"))
-    with pytest.raises(ValueError, match="rows 'z' of data are not areas of W"):
+    with pytest.raises(ValueError, match="rows 'z' of data are not areas of W, whose ids are 'a'"):
         pmi.fit("y ~ a", table, pmi.ArealGraph(GRAPHS["lattice"], list("abcdefghi")))
 
 

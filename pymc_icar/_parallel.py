@@ -1,0 +1,36 @@
+"""Threads for native work that releases the GIL."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def ordered_map(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
+    """Like map, with at most `workers` items under way, so that memory stays bounded."""
+    pool = ThreadPoolExecutor(workers)
+    pending: deque[Future[U]] = deque()
+
+    def oldest() -> U:
+        # Short waits, because on Windows a long one does not see Ctrl-C.
+        while not wait([pending[0]], timeout=0.1).done:
+            pass
+        return pending.popleft().result()
+
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) == workers:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        pool.shutdown(wait=not pending, cancel_futures=True)

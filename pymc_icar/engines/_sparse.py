@@ -1,0 +1,171 @@
+"""The ICAR engine without a spectrum: sparse factors at a few values of psi, interpolated."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from pymc_icar._parallel import ordered_map
+from pymc_icar._progress import progress
+from pymc_icar.engines._base import SCAN_STEP, Conditional, Terms, bounds_beyond
+from pymc_icar.engines._design import Design
+from pymc_icar.engines._moments import Moments, terms_from, triangular_root
+from pymc_icar.engines._pieces import Piece, checked_piece
+from pymc_icar.engines._sparse_draws import draw_effects
+from pymc_icar.graph._sum_zero import SumZeroPrecision
+
+_WIDEST_PIECE, _LEAST_ADDITION = 7.0, 3.0
+# How far a series in psi may reach into a tail, to save building the tail's own piece.
+_TAIL_OVERLAP = 2.5
+# A log likelihood this far below the best is beyond what a prior for tau can make up.
+_HOPELESS = 150.0
+
+
+class SparseEngine:
+    """Pieces are built when first needed, so a sharp posterior costs few factorisations."""
+
+    name = "sparse"
+
+    def __init__(self, design: Design, progressbar: bool = True) -> None:
+        rows = design.rows
+        self.design, self._progressbar = design, progressbar
+        self.n, self.p = design.basis.shape
+        self._levels = design.range_part()
+        self._sources = rows.mass[:, None] * self._levels
+        self._precision = SumZeroPrecision(rows.laplacian, rows.mass, self.p + 1)
+        self._log_pdet, greatest_variance = self._without_data()
+        self.bounds = bounds_beyond(rows.greatest_precision, 1 / greatest_variance)
+        self._tails = -float(np.log(rows.greatest_precision)), float(np.log(greatest_variance))
+        self._pieces: list[Piece] = []
+
+    def _without_data(self) -> tuple[float, float]:
+        """log pdet H, and about the largest eigenvalue of A H+ A' by the power method."""
+        root = np.sqrt(self.design.rows.mass)[:, None]
+        vector = np.random.default_rng(0).standard_normal(root.shape)
+        with self._precision.at(1.0, with_mass=False) as factor:
+            for _ in range(5):
+                vector = root * factor.solve(root * vector / np.linalg.norm(vector))
+            return factor.log_det, 1.5 * float(np.linalg.norm(vector))
+
+    def _exact(self, psi: float) -> tuple[float, np.ndarray]:
+        laplacian, mass, tau = self.design.rows.laplacian, self.design.rows.mass, np.exp(psi)
+        with self._precision.at(tau) as factor:
+            smoothed = factor.solve(self._sources)
+        # The minimum of a penalised fit: a sum of squares, and second order in the solve's error.
+        misfit = np.sqrt(mass)[:, None] * (self._levels - smoothed)
+        roughness = smoothed.T @ (laplacian.matrix @ smoothed)
+        gram = misfit.T @ misfit + tau * (roughness + roughness.T) / 2
+        return factor.log_det - self._log_pdet - laplacian.rank * psi, gram
+
+    def _each_exact(self, psi: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+        with progress("Factorising", len(psi), self._progressbar) as advance:
+            for result in ordered_map(self._exact, psi, self._precision.workers):
+                yield result
+                advance()
+
+    def _evaluate(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_dets, grams = zip(*self._each_exact(psi), strict=True)
+        return np.array(log_dets), np.array(grams)
+
+    def scan(self) -> tuple[np.ndarray, Terms]:
+        """Exact between the tails and linear within them, with an upper bound for the prior."""
+        psi, rank = np.arange(*self.bounds, SCAN_STEP), self.design.rows.rank
+        between = psi[(psi > self._tails[0] - 5) & (psi < self._tails[1] + 3)]
+        rows, best = [], -np.inf
+        for log_det, gram in self._each_exact(between):
+            rows.append(np.r_[log_det, gram.ravel()])
+            terms = Terms(np.array([log_det]), np.ones(1), triangular_root(self.design, gram[None]))
+            likelihood = terms.log_likelihood(self.n - self.p)[0]
+            best = max(best, likelihood)
+            # As psi grows the determinant falls no lower than 1, and the gram only rises.
+            if len(rows) > 1 and likelihood + log_det / 2 < best - _HOPELESS:
+                psi = psi[psi <= between[len(rows) - 1]]
+                break
+        values, between = np.array(rows), between[: len(rows)]
+
+        below, above = psi[psi < between[0]], psi[psi > between[-1]]
+        near = values[:2] * _tail_units(between[:2], values.shape[1]) ** -1
+        near[:, 0] += rank * between[:2]
+        along = np.expm1(below - between[0])[:, None] / np.expm1(SCAN_STEP)
+        lower = (near[0] + along * (near[1] - near[0])) * _tail_units(below, values.shape[1])
+        lower[:, 0] -= rank * below
+        limit = np.r_[0.0, (self._levels.T @ self._sources).ravel()]
+        upper = limit + np.exp(between[-1] - above)[:, None] * (values[-1] - limit)
+        values = np.vstack([lower, values, upper])
+        root = triangular_root(self.design, values[:, 1:].reshape(-1, self.p + 1, self.p + 1))
+        return psi, Terms(values[:, 0], self._reference_bound(psi, values[:, 0]), root)
+
+    def _reference_bound(self, psi: np.ndarray, log_det: np.ndarray) -> np.ndarray:
+        """V is at most the sum of the squared noise shares, or of the squared spatial ones."""
+        dof = self.n - self.p
+        weakest = np.diagonal(self.design.null_rows).min(initial=1.0)
+        noise = np.exp(psi - self._tails[0]) / weakest**2
+        return np.minimum(np.minimum(log_det**2, dof / 4), self.design.unreached + dof * noise**2)
+
+    def cover(self, low: float, high: float) -> None:
+        lower, upper = self._tails
+        reach = (
+            -np.inf if low < lower - _TAIL_OVERLAP else low,
+            np.inf if high > upper + _TAIL_OVERLAP else high,
+        )
+        # Added afresh each time, since a tail's piece may overlap those before it.
+        if reach[0] == -np.inf and self._owners(np.array([-np.inf])) < 0:
+            self._add(-np.inf, lower)
+        if reach[1] == np.inf and self._owners(np.array([np.inf])) < 0:
+            self._add(upper, np.inf)
+        for piece in sorted(self._pieces, key=lambda piece: piece.low):
+            if low < min(piece.low, high):
+                self._fill(low, min(piece.low, high))
+            low = max(low, piece.high)
+        if low < high:
+            self._fill(low, high)
+
+    def _fill(self, low: float, high: float) -> None:
+        edges = np.linspace(low, high, 1 + int(np.ceil((high - low) / _WIDEST_PIECE)))
+        for start, stop in pairwise(edges):
+            # Derivatives on a very short piece would magnify rounding error.
+            margin = max(0.0, 1 - (stop - start)) / 2
+            self._add(start - margin, stop + margin)
+
+    def _add(self, low: float, high: float) -> None:
+        self._pieces.append(checked_piece(low, high, self.design, self._evaluate))
+
+    def _owners(self, psi: np.ndarray) -> np.ndarray:
+        """The first piece that holds each psi, or -1: later pieces never change an answer."""
+        owners = np.full(len(psi), -1)
+        for index, piece in enumerate(self._pieces):
+            owners[(owners < 0) & (piece.low <= psi) & (psi <= piece.high)] = index
+        return owners
+
+    def _moments(self, psi: np.ndarray) -> Moments:
+        if len(missing := psi[self._owners(psi) < 0]):
+            margin = max(0.0, _LEAST_ADDITION - np.ptp(missing)) / 2
+            self.cover(missing.min() - margin, missing.max() + margin)
+        owners = self._owners(psi)
+        parts = [self._pieces[owner].moments(psi[owners == owner]) for owner in np.unique(owners)]
+        back = np.argsort(np.argsort(owners, kind="stable"))
+        return Moments(*(np.concatenate(field)[back] for field in zip(*parts, strict=True)))
+
+    def terms(self, psi: np.ndarray) -> Terms:
+        return terms_from(self.design, self._moments(psi))
+
+    def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
+        return self._moments(psi).spatial_traces(self.design.rows.rank)
+
+    def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
+        def conditional(tau: float) -> Conditional:
+            with self._precision.at(tau) as factor:
+                smoothed = factor.solve(self._sources)
+                return Conditional(smoothed, factor.variances() if variances else np.empty(0))
+
+        return ordered_map(conditional, np.exp(psi), self._precision.workers)
+
+    def draw_effects(
+        self, psi: np.ndarray, theta: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return draw_effects(self._precision, self._sources, psi, theta, variance, rng)
+
+
+def _tail_units(psi: np.ndarray, columns: int) -> np.ndarray:
+    """1 for the log determinant, and tau for the gram, which vanishes with it."""
+    return np.where(np.arange(columns) == 0, 1.0, np.exp(psi)[:, None])

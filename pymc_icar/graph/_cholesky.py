@@ -1,0 +1,99 @@
+"""Sparse Cholesky factors of matrices that share one pattern, by QDLDL or CHOLMOD."""
+
+from importlib.util import find_spec
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_icar.graph._kernels import solve_factored
+
+# Below this, QDLDL on two cores is as fast: CHOLMOD's wrapper holds the GIL.
+CHOLMOD_FROM_AREAS = 50_000
+
+
+class Cholesky(Protocol):
+    """Built from the upper triangle of a matrix. One thread at a time may use it."""
+
+    def __init__(self, upper: sp.csc_array) -> None: ...
+
+    def factor(self, values: np.ndarray) -> np.ndarray:
+        """Factor the matrix whose upper triangle has these entries, and return the pivots."""
+
+    def solve(self, columns: np.ndarray) -> np.ndarray: ...
+
+    def triangle(self) -> tuple[np.ndarray, ...]:
+        """(starts, rows, values, pivots, order), with A[order][:, order] = (I + L) D (I + L)'.
+
+        The first three are L by columns. `factor` must be called again before any other use.
+        """
+
+
+class Qdldl:
+    def __init__(self, upper: sp.csc_array) -> None:
+        self._upper = sp.csc_matrix(upper, copy=True)
+        self._solver: Any = None
+
+    def factor(self, values: np.ndarray) -> np.ndarray:
+        import qdldl
+
+        self._upper.data[:] = values
+        if self._solver is None:
+            self._solver = qdldl.Solver(self._upper, upper=True)
+        else:
+            self._solver.update(self._upper, upper=True)
+        # Its own solve takes one column at a time, which is several times slower.
+        lower, pivots, order = self._solver.factors()
+        self._triangle = lower.indptr, lower.indices, lower.data, pivots, order
+        return pivots
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        return solve_factored(*self._triangle, np.ascontiguousarray(columns))
+
+    def triangle(self) -> tuple[np.ndarray, ...]:
+        return self._triangle
+
+
+class Cholmod:
+    """Through cvxopt, which is under the GPL and so only an optional extra."""
+
+    def __init__(self, upper: sp.csc_array) -> None:
+        from cvxopt import cholmod, matrix, spmatrix
+
+        self._cholmod, self._dense = cholmod, matrix
+        entries = upper.tocoo()
+        ends = (matrix(index.astype(np.int64)) for index in entries.coords)
+        self._upper = spmatrix(matrix(entries.data), *ends, upper.shape)
+        self._factor: Any = None
+
+    def factor(self, values: np.ndarray) -> np.ndarray:
+        self._upper.V = self._dense(values)
+        if self._factor is None:
+            self._factor = self._cholmod.symbolic(self._upper, uplo="U")
+        try:
+            self._cholmod.numeric(self._upper, self._factor)
+        except ArithmeticError:
+            return np.zeros(1)
+        return np.asarray(self._cholmod.diag(self._factor))[:, 0] ** 2
+
+    def solve(self, columns: np.ndarray, system: int = 0) -> np.ndarray:
+        solution = self._dense(0.0, columns.shape)
+        np.asarray(solution)[:] = columns
+        self._cholmod.solve(self._factor, solution, sys=system)
+        return np.ascontiguousarray(solution)
+
+    def triangle(self) -> tuple[np.ndarray, ...]:
+        n = self._upper.size[0]
+        order = self.solve(np.arange(n, dtype=float)[:, None], system=7)[:, 0].astype(np.int64)
+        # Exporting the factor empties it.
+        factor, self._factor = self._factor, None
+        starts, rows, values = (np.asarray(a)[:, 0] for a in self._cholmod.getfactor(factor).CCS)
+        del factor
+        diagonal = values[starts[:-1]]
+        values /= np.repeat(diagonal, np.diff(starts))
+        rows, values = np.delete(rows.astype(np.int32), starts[:-1]), np.delete(values, starts[:-1])
+        return (starts - np.arange(n + 1)).astype(np.int32), rows, values, diagonal**2, order
+
+
+def best_cholesky(areas: int) -> type[Cholesky]:
+    return Cholmod if areas >= CHOLMOD_FROM_AREAS and find_spec("cvxopt") else Qdldl

@@ -1,0 +1,105 @@
+"""The precision tau H + diag(mass), restricted to the fields that sum to zero on each component."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_icar._memory import available_bytes, require_floats
+from pymc_icar._parallel import cores
+from pymc_icar.graph._cholesky import Cholesky, Qdldl, best_cholesky
+from pymc_icar.graph._kernels import inverse_diagonal, subtract_by_component
+from pymc_icar.graph._spectrum import NEARLY_DISCONNECTED
+
+if TYPE_CHECKING:
+    from pymc_icar.graph._laplacian import Laplacian
+
+_MOST_WORKERS = 8
+
+
+class SumZeroPrecision:
+    """Factors at any tau, for any number of threads. Orderings are found once and kept.
+
+    The matrix that is factored has each component's anchor tied to zero by one more edge, so it
+    is well conditioned for every tau and any mass, zero included. A correction of rank two a
+    component then removes that edge and imposes the constraint.
+    """
+
+    def __init__(self, laplacian: Laplacian, mass: np.ndarray, columns: int = 1) -> None:
+        self.laplacian, self.mass, self._columns = laplacian, mass, columns
+        n, degree = laplacian.n, laplacian.matrix.diagonal()
+        # A planar map fills in about 2.5 n log2(n) entries; a solver holds them a few times.
+        floats = int(n * (10 * np.log2(n) + 6 * columns)) + 4 * laplacian.matrix.nnz
+        require_floats(floats, f"A sparse factor of {n:,} areas", "Merge or drop areas.")
+        self._cholesky = best_cholesky(n)
+        self.workers = 1
+        if self._cholesky is Qdldl:
+            self.workers = max(1, min(cores(), _MOST_WORKERS, available_bytes() // (16 * floats)))
+        self._tie = np.where(degree > 0, degree, 1.0)[laplacian.anchors]
+        ties = sp.csc_array((self._tie, (laplacian.anchors,) * 2), shape=(n, n))
+        self._upper = sp.triu(laplacian.matrix + ties, format="csc")
+        self._upper.sort_indices()
+        self._idle: list[Cholesky] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.laplacian, self.mass, self._columns)
+
+    @contextmanager
+    def at(self, tau: float, with_mass: bool = True) -> Iterator[SumZeroFactor]:
+        try:
+            cholesky = self._idle.pop()
+        except IndexError:
+            cholesky = self._cholesky(self._upper)
+        values, mass = tau * self._upper.data, with_mass * self.mass
+        values[self._upper.indptr[1:] - 1] += mass
+        yield SumZeroFactor(
+            self.laplacian, cholesky, cholesky.factor(values), tau * self._tie, mass
+        )
+        self._idle.append(cholesky)
+
+
+class SumZeroFactor:
+    """Its covariance is the inverse on the fields that sum to zero: H+ for tau = 1 and no mass."""
+
+    def __init__(
+        self,
+        laplacian: Laplacian,
+        cholesky: Cholesky,
+        pivots: np.ndarray,
+        tie: np.ndarray,
+        mass: np.ndarray,
+    ) -> None:
+        if not (pivots > 0).all():
+            raise ValueError(NEARLY_DISCONNECTED)
+        self._laplacian, self._cholesky = laplacian, cholesky
+        sources = np.zeros((laplacian.n, 2))
+        sources[:, 0], sources[laplacian.anchors, 1] = 1.0, 1.0
+        self._directions = cholesky.solve(sources)
+        total, mixed = (laplacian.membership @ self._directions).T
+        # The anchor's variance less 1 / tie, in a form that subtracts nothing.
+        excess = -(laplacian.membership @ (mass * self._directions[:, 1])) / tie
+        determinant = total * excess - mixed**2
+        self._mixing = np.array([[excess, -mixed], [-mixed, total]]).T / determinant[:, None, None]
+        self.log_det = float(
+            np.log(pivots).sum() + np.log(-tie * determinant / laplacian.sizes).sum()
+        )
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """The covariance times a matrix with a row for each area."""
+        laplacian, solution = self._laplacian, self._cholesky.solve(columns)
+        seen = np.stack([laplacian.membership @ solution, solution[laplacian.anchors]], axis=1)
+        subtract_by_component(solution, laplacian.labels, self._directions, self._mixing @ seen)
+        solution[laplacian.islands] = 0.0
+        return solution
+
+    def variances(self) -> np.ndarray:
+        """The covariance's diagonal. It ends the use of this factor."""
+        directions, mixing = self._directions, self._mixing[self._laplacian.labels]
+        variances = inverse_diagonal(*self._cholesky.triangle())
+        variances -= np.einsum("ni,nij,nj->n", directions, mixing, directions)
+        variances[self._laplacian.islands] = 0.0
+        return np.maximum(variances, 0.0)

@@ -1,0 +1,116 @@
+"""The numeric columns that a formula, and the weights and offset, take from a table."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.formula import SimpleFormula
+
+from pymc_icar._messages import listing
+from pymc_icar.engines._design import check_finite
+
+
+@contextmanager
+def _explained(formula: str, table: pd.DataFrame) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # A category that the fit has not seen would be coded as the baseline.
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except (FormulaicError, SyntaxError, DataMismatchWarning) as error:
+        raise ValueError(
+            f"The formula {formula!r} cannot be evaluated: {error}\n"
+            f"The columns are {listing(table.columns, 30)}."
+        ) from error
+
+
+def parse(formula: str, table: pd.DataFrame) -> tuple[Any, Any]:
+    """The two sides of the formula."""
+    if not isinstance(formula, str) or "~" not in formula:
+        raise ValueError(f'The formula must look like "y ~ a + b", not {formula!r}.')
+    with _explained(formula, table):
+        parsed = Formula(formula, _context={"__formulaic_variables_available__": list(table)})
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
+        raise ValueError(f'The formula must have one part on each side of "~", not {formula!r}.')
+    return left, right
+
+
+def _used(formula: str, side: Any, table: pd.DataFrame) -> pd.DataFrame:
+    with _explained(formula, table):
+        return table[table.columns.intersection(list(side.required_variables))]
+
+
+def _evaluate(formula: str, side: Any, table: pd.DataFrame) -> Any:
+    with _explained(formula, table):
+        return side.get_model_matrix(table.reset_index(drop=True), na_action="ignore")
+
+
+def _finite(matrix: Any, index: pd.Index) -> np.ndarray:
+    values = matrix.to_numpy(dtype=float, copy=True)
+    for name, column in zip(matrix.columns, values.T, strict=True):
+        check_finite(f"Column {name!r}", column, index)
+    return values
+
+
+def response(formula: str, side: Any, table: pd.DataFrame) -> tuple[str, np.ndarray]:
+    """Its name and values: NaN where it is missing, but never where a transform fails."""
+    present = _used(formula, side, table).notna().all(axis=1).to_numpy()
+    if not present.any():
+        raise ValueError("The response is missing in every row. Check that it is the right column.")
+    matrix = _evaluate(formula, side, table if present.all() else table[present])
+    if matrix.shape[1] != 1:
+        raise ValueError(
+            f"The response must be one numeric column, but it gives {listing(matrix.columns)}. "
+            "If it holds numbers stored as text, convert it with pandas.to_numeric."
+        )
+    values = np.full(len(table), np.nan)
+    values[present] = _finite(matrix, table.index[present])[:, 0]
+    return matrix.columns[0], values
+
+
+def covariates(formula: str, side: Any, table: pd.DataFrame) -> tuple[Any, np.ndarray]:
+    """The matrix, after a specification that can serve as `side` to code new rows alike."""
+    # Checked first, because a missing category would be coded as the baseline.
+    for name, column in _used(formula, side, table).items():
+        check_finite(f"Column {name!r}", np.where(column.isna(), np.nan, 0), table.index)
+    matrix = _evaluate(formula, side, table)
+    if matrix.shape[1] == 0:
+        raise ValueError('The formula has no terms. For an intercept alone, write "y ~ 1".')
+    return matrix.model_spec, _finite(matrix, table.index)
+
+
+def named_column(argument: str, name: str, table: pd.DataFrame) -> pd.Series:
+    if name not in table.columns:
+        raise ValueError(f"{argument}={name!r} is not among the columns {listing(table, 20)}.")
+    return table[name]
+
+
+def row_values(argument: str, given: Any, table: pd.DataFrame, default: float) -> np.ndarray:
+    """A number for each row, from a column's name, a Series, an array or one number."""
+    values = default if given is None else given
+    if isinstance(values, str):
+        values = named_column(argument, values, table)
+    elif isinstance(values, pd.Series) and not values.index.equals(table.index):
+        if not (values.index.is_unique and table.index.isin(values.index).all()):
+            raise ValueError(
+                f"The index of {argument} does not match that of the table. Make it a column of "
+                "the table, or pass an array in the table's order."
+            )
+        values = values.reindex(table.index)
+    try:
+        values = np.array(values.astype(float) if isinstance(values, pd.Series) else values, float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{argument} must be numbers. Convert it with pandas.to_numeric."
+        ) from None
+    if values.shape not in ((), (len(table),)):
+        raise ValueError(
+            f"{argument} has shape {values.shape} for {len(table)} rows. Give one each."
+        )
+    return np.broadcast_to(values, len(table)).copy()
