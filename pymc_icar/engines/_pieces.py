@@ -15,6 +15,7 @@ from pymc_icar._messages import ReliabilityWarning, warn
 from pymc_icar.engines._base import Terms
 from pymc_icar.engines._design import Design
 from pymc_icar.engines._moments import Moments, terms_from
+from pymc_icar.engines._rows import Rows
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From psi to the log determinants, and the grams outside the null space."""
@@ -89,11 +90,16 @@ class Piece:
         short = terms_from(design, replace(self, series=self.series[:-2]).moments(psi))
         return _distance(full, short, design)
 
-    def expected_nodes(self, rows: int) -> int:
+    def expected_nodes(self, rows: Rows) -> int:
         """From the distance to the nearest singularity, which is at negative tau."""
         width = self.high - self.low
         rate = np.arccosh(3.0) if width == np.inf else np.arcsinh(2 * np.pi / width)
-        return int(np.log(max(0.03 * rows, 300) / TOLERANCE) / rate) + 3
+        digits = np.log(max(0.03 * rows.n, 800) / TOLERANCE)
+        if width < np.inf:
+            # Where most modes are mostly spatial, the prior is a small difference of large sums.
+            balance = np.log(rows.mass.sum() / rows.laplacian.adjacency.sum())
+            digits += 1.5 * np.clip(balance - self.low, 0, 5)
+        return int(digits / rate) + 3
 
 
 def _distance(first: Terms, second: Terms, design: Design) -> float:
@@ -105,8 +111,9 @@ def _distance(first: Terms, second: Terms, design: Design) -> float:
         np.abs(first.log_det - second.log_det) / 2,
         rows * relative[:, -1, -1],
         np.sqrt(rows) * relative,
-        # Where the prior is below 1 the data say nothing, and it is falling away.
-        np.abs(prior - other_prior) / np.maximum(prior, 1),
+        # Where the prior is below 1 it is falling away. As a second derivative, its error is
+        # ten times larger at the very ends, where it is probed, than over most of the piece.
+        np.abs(prior - other_prior) / np.maximum(prior, 1) / 10,
     )
     return float(np.nan_to_num(np.max([error.max() for error in errors]), nan=np.inf))
 
@@ -114,7 +121,7 @@ def _distance(first: Terms, second: Terms, design: Design) -> float:
 def checked_piece(low: float, high: float, design: Design, evaluate: Evaluate) -> Piece:
     """Add nodes until the tolerance is met or rounding error is reached; report a poor result."""
     best, least = Piece(low, high, design.rows.rank, np.empty((0, 0))), np.inf
-    nodes = best.expected_nodes(len(design.basis))
+    nodes = best.expected_nodes(design.rows)
     for attempt in range(1 + _MOST_REFINEMENTS):
         piece = best.through(evaluate, nodes)
         error = piece.error(design)

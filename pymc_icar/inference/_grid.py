@@ -10,7 +10,7 @@ from pymc_icar._memory import chunks
 from pymc_icar.engines._base import LogPrior
 from pymc_icar.engines._table import Table
 
-NEGLIGIBLE = 30.0
+NEGLIGIBLE = 25.0
 """A log density this far below the peak is left out."""
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.optimize import elementwise, minimize_scalar
+from scipy.optimize import brentq, elementwise, minimize_scalar
 
 Quantile = Callable[[float], float]
 
@@ -67,10 +67,19 @@ def _invert(
     cdf: Callable[[np.ndarray, np.ndarray], np.ndarray], probability: float, candidates: np.ndarray
 ) -> np.ndarray:
     """A mixture's quantile lies between those of its components, the `candidates`."""
+    low, high = candidates.min(axis=1) - 1e-3, candidates.max(axis=1) + 1e-3
+    rows = np.arange(len(candidates))
+
+    def excess(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return cdf(x, rows.astype(np.int64)) - probability
+
+    # For one quantity, the vectorised solver's overhead is most of a small fit's time.
+    if len(rows) == 1 and excess(low, rows) < 0 < excess(high, rows):
+        return np.array([brentq(lambda x: excess(np.array([x]), rows)[0], low[0], high[0], xtol=1e-11)])
     result = elementwise.find_root(
-        lambda x, rows: cdf(x, rows.astype(np.int64)) - probability,
-        (candidates.min(axis=1) - 1e-3, candidates.max(axis=1) + 1e-3),
-        args=(np.arange(len(candidates)),),
+        excess,
+        (low, high),
+        args=(rows,),
         tolerances={"xatol": 1e-10, "fatol": 1e-10 * min(probability, 1 - probability)},
     )
     if not result.success.all():
