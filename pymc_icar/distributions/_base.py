@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.shape_utils import convert_shape, rv_size_is_none
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import _change_dist_size, convert_shape, rv_size_is_none
 from pymc.pytensorf import constant_fold, normalize_rng_param
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_icar.distributions._callback import Callback
-from pymc_icar.engines._design import check_rows
+from pymc_icar.engines._design import check_finite, check_rows
+from pymc_icar.graph._areal import as_graph
 from pymc_icar.graph._laplacian import Laplacian
 
 Tensor = Any
@@ -47,6 +48,31 @@ class FixedDataRV(SymbolicRandomVariable):
 
     def rebuild_rv(self, *params: Any, **kwargs: Any) -> Tensor:
         return self.rv_op(*params, fixed=self.fixed, **kwargs)
+
+
+@_change_dist_size.register(FixedDataRV)
+def _resize(op: FixedDataRV, rv: Tensor, new_size: Any, expand: bool) -> Tensor:
+    """PyMC's own rule forgets a batch shape that only the parameters imply."""
+    params, size = op.dist_params(rv.owner), op.size_param(rv.owner)
+    if expand:
+        batch = batch_shape(params, op.ndims_params) if rv_size_is_none(size) else tuple(size)
+        new_size = (*new_size, *batch)
+    return op.rebuild_rv(*params, size=new_size)
+
+
+class MapDistribution(Continuous):
+    """A distribution of one value an area, whose first parameter is W."""
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
+        values = None if observed is None else current_value(observed)
+        if values is not None and values.ndim:
+            # Left to PyMC, the data's length would go unchecked whenever dims are given.
+            graph = as_graph(args[0] if args else kwargs.pop("W", None))
+            check_not_column("The observed response", values.shape, graph.n)
+            check_rows("The observed response", values.shape[-1], graph.n)
+            check_finite("The observed response", values)
+            args = (graph, *args[1:])
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
 
 def batch_shape(params: Sequence[Tensor], core_ndims: Sequence[int]) -> tuple[Any, ...]:
@@ -94,6 +120,13 @@ def as_float(value: Any) -> Tensor:
 def check_positive(name: str, value: Tensor) -> None:
     if isinstance(value, Constant) and not (np.isfinite(value.data) & (value.data > 0)).all():
         raise ValueError(f"{name} must be positive and finite, not {value.data}.")
+
+
+def check_not_column(what: str, shape: tuple[Any, ...], areas: int) -> None:
+    if shape == (areas, 1):
+        raise ValueError(
+            f"{what} has shape {shape}, but the areas belong on the last axis. Flatten it."
+        )
 
 
 def check_area_axis(shape: Any, areas: int) -> None:

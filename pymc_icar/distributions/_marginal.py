@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import convert_shape
 from pymc.logprob.abstract import _logprob
 from pytensor.gradient import disconnected_grad as held
@@ -15,9 +15,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_icar.distributions._base import (
     FixedDataRV,
+    MapDistribution,
     Tensor,
     as_float,
     check_area_axis,
+    check_not_column,
     check_positive,
     constant_value,
     current_value,
@@ -66,7 +68,7 @@ class RegressionRV(MarginalRV):
         return pt.dot(beta, X.T)
 
 
-class MarginalICAR(Continuous):
+class MarginalICAR(MapDistribution):
     r"""Gaussian data with a sum-zero ICAR effect integrated out.
 
     .. math::
@@ -105,17 +107,6 @@ class MarginalICAR(Continuous):
 
     rv_type = MarginalRV
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
-        if observed is not None:
-            values = current_value(observed)
-            if values is not None and values.ndim:
-                check_finite("The observed response", values)
-                # Left to PyMC, the data's length would go unchecked whenever dims are given.
-                graph = as_graph(args[0] if args else kwargs.pop("W", None))
-                check_rows("The observed response", values.shape[-1], graph.n)
-                args = (graph, *args[1:])
-        return super().__new__(cls, name, *args, observed=observed, **kwargs)
-
     @staticmethod
     def rv_op(*params: Tensor, **kwargs: Any) -> Tensor:
         return (RegressionRV if len(params) == 4 else MarginalRV).rv_op(*params, **kwargs)
@@ -151,6 +142,7 @@ def _checked_mu(mu: Any, areas: int) -> Tensor:
     mu = pt.atleast_1d(as_float(0.0 if mu is None else mu))
     if (values := current_value(mu)) is not None:
         check_finite("mu", values)
+    check_not_column("mu", mu.type.shape, areas)
     if mu.type.shape[-1] == 1:
         return mu + np.zeros(areas)
     check_rows("mu", mu.type.shape[-1] or areas, areas)

@@ -179,9 +179,10 @@ def _log_density_of_psi(curve: ReferenceCurve, psi: Tensor) -> Tensor:
     panel = pt.clip(pt.cast(disconnected_grad(position), "int64"), 0, len(curve.series) - 1)
     x = 2 * (position - panel) - 1
     powers = pt.as_tensor(curve.series @ _CHEBYSHEV_AS_POWERS)[panel]
-    squared = powers[..., -1]
-    for degree in reversed(range(NODES - 1)):
-        squared = squared * x + powers[..., degree]
+    # Horner's rule makes a Hessian slow to compile. The first two terms stand apart because
+    # their derivatives as powers are NaN at x = 0.
+    higher = pt.sum(powers[..., 2:] * x[..., None] ** np.arange(2.0, NODES), axis=-1)
+    squared = powers[..., 0] + powers[..., 1] * x + higher
     below = 0.0 if curve.density is None else pt.minimum(psi - low, 0)
     return pt.log(squared) / 2 + below - pt.maximum(psi - high, 0) - curve.log_normaliser
 

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import convert_shape, convert_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 
 from pymc_icar.distributions._base import (
     FixedDataRV,
+    MapDistribution,
     Tensor,
     as_float,
     check_area_axis,
@@ -36,7 +37,7 @@ class SumZeroICARRV(FixedDataRV):
         return next_rng, params[0][..., None] * field
 
 
-class SumZeroICAR(Continuous):
+class SumZeroICAR(MapDistribution):
     r"""The intrinsic conditional autoregression that sums to zero: :math:`N(0, \sigma^2 H^+)`.
 
     With :math:`H` the Laplacian of a graph of :math:`n` areas in :math:`k` components,

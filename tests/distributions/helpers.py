@@ -1,0 +1,63 @@
+"""What the tests of distributions and steps share."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+
+import pymc_icar as pmi
+
+_BACKEND = {"mode": pytensor.config.mode, "cxx": pytensor.config.cxx}
+
+disconnected_on_purpose = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
+
+
+@pytest.fixture(autouse=True)
+def interpreted():
+    """Compiling would take most of the time, so only tests about a backend ask for one."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        yield
+
+
+def default_backend():
+    """What a user gets: C on PyMC 5, numba on PyMC 6."""
+    return pytensor.config.change_flags(**_BACKEND)
+
+
+def sample(draws, tune=500, chains=2, **options):
+    defaults = {"cores": 1, "random_seed": 1, "progressbar": False}
+    return pm.sample(
+        draws, tune=tune, chains=chains, compute_convergence_checks=False, **defaults | options
+    )
+
+
+def regression(case, prior="reference"):
+    """The papers' model."""
+    X = case.X
+    with pm.Model() as model:
+        beta, sigma2 = pm.Flat("beta", shape=X.shape[1]), pmi.LogFlat("sigma2")
+        if prior == "reference":
+            tau = pmi.ReferencePrior("tau", W=case.graph, X=X)
+        else:
+            tau = pmi.ApproxReferencePrior("tau")
+        pmi.MarginalICAR("y", W=case.graph, X=X, beta=beta, sigma2=sigma2, tau=tau, observed=case.y)
+    return model
+
+
+def assert_normal_moments(draws, mean, covariance):
+    """Independent rows have this mean and covariance, within 4.5 standard errors an entry."""
+    centred, variance = draws - mean, np.diag(covariance)
+    errors = np.sqrt((np.outer(variance, variance) + covariance**2) / len(draws))
+    np.testing.assert_array_less(abs(centred.mean(0)), 4.5 * np.sqrt(variance / len(draws)) + 1e-12)
+    np.testing.assert_array_less(
+        abs(centred.T @ centred / len(draws) - covariance), 4.5 * errors + 1e-12
+    )
+
+
+def central_differences(function, x, step=1e-5):
+    """The derivative along each axis of x, on the first axis of the result."""
+    shifts = np.eye(len(x)) * step
+    return np.array([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in shifts])
