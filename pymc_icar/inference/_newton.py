@@ -3,14 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
 
 from pymc_icar._progress import progress
 
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 HessianProduct = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_ROUNDS = 30
+_ROUNDS, _PARTIAL_ROUNDS, _RESCALINGS = 100, 5, 100
 # In posterior standard deviations.
 _CONVERGED, _ACCEPTABLE, _NEWTON_RANGE = 1e-8, 1e-3, 0.1
 
@@ -33,7 +32,7 @@ def whiten(
     """
     information = -basis.T @ np.column_stack([product(x, column) for column in basis.T])
     if not np.isfinite(information).all():
-        raise NoModeError(~np.isfinite(information).all(axis=0))
+        raise NoModeError(np.abs(basis[:, ~np.isfinite(information).all(axis=0)]).max(axis=1))
     diagonal = np.abs(np.diag(information))
     unit = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     values, vectors = np.linalg.eigh(information * unit[:, None] * unit)
@@ -48,6 +47,22 @@ def covariance_root(product: HessianProduct, x: np.ndarray, basis: np.ndarray) -
         if np.abs(values - 1).max() < 1e-4:
             return basis
     raise NoModeError(basis[:, np.argmax(np.abs(values - 1))])
+
+
+def improve(
+    density: ValueAndGradient, product: HessianProduct, x: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """A few steps uphill in the coordinates that `free` marks."""
+    basis = np.eye(len(x))[:, free]
+    for _ in range(_PARTIAL_ROUNDS if free.any() else 0):
+        basis, _ = whiten(product, x, basis)
+        step = basis.T @ density(x)[1]
+        if np.linalg.norm(step) < _NEWTON_RANGE:
+            break
+        if (higher := _climb(density, x, basis @ step)) is None:
+            break
+        x = higher
+    return x
 
 
 def find_mode(
@@ -68,7 +83,12 @@ def find_mode(
                 if (distance < _CONVERGED or stalled) and _is_steady(product, x, basis):
                     return x, basis
             else:
-                x = _climb(density, product, x, basis)
+                if values[0] < 0 and distance < _NEWTON_RANGE:
+                    # At a saddle the gradient shows no way out, but the curvature does.
+                    step[0] = np.copysign(1.0, step[0])
+                if (higher := _climb(density, x, basis @ step)) is None:
+                    break
+                x = higher
             advance()
     raise NoModeError(basis[:, 0] if values[0] < 1e-8 else basis @ step)
 
@@ -77,23 +97,21 @@ def _is_steady(product: HessianProduct, x: np.ndarray, basis: np.ndarray) -> boo
     return all(abs(column @ product(x, column) + 1) < 1e-2 for column in basis.T)
 
 
-def _climb(
-    density: ValueAndGradient, product: HessianProduct, x: np.ndarray, basis: np.ndarray
-) -> np.ndarray:
-    """A few trust-region steps in the whitened coordinates."""
+def _climb(density: ValueAndGradient, x: np.ndarray, step: np.ndarray) -> np.ndarray | None:
+    """The highest point that doubling or halving the step reaches; None if none is above x.
 
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density(x + basis @ z)
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return np.inf, np.zeros_like(z)
-        return -value, -basis.T @ gradient
+    Far from the mode, a step that merely improves on x can throw a log variance out to where
+    its derivatives overflow.
+    """
 
-    result = minimize(
-        objective,
-        np.zeros(len(x)),
-        jac=True,
-        hessp=lambda z, direction: -basis.T @ product(x + basis @ z, basis @ direction),
-        method="trust-ncg",
-        options={"maxiter": 30, "gtol": _NEWTON_RANGE / 10, "max_trust_radius": 1e12},
-    )
-    return x + basis @ result.x
+    def height(length: float) -> float:
+        value, gradient = density(x + length * step)
+        return value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf
+
+    start, length, best = height(0.0), 1.0, height(1.0)
+    factor = 2.0 if best > start and height(2.0) > best else 0.5
+    for _ in range(_RESCALINGS):
+        if (trial := height(length * factor)) <= best and best > start:
+            break
+        length, best = length * factor, trial
+    return x + length * step if best > start else None

@@ -21,9 +21,9 @@ from pymc_icar._messages import check_choice, check_count, listing
 from pymc_icar._progress import track
 from pymc_icar.distributions._base import Tensor, current_value
 from pymc_icar.distributions._marginal import expected_logp
-from pymc_icar.inference._newton import NoModeError, covariance_root, find_mode
+from pymc_icar.inference._newton import NoModeError, covariance_root, find_mode, improve
 from pymc_icar.inference._spm import warn_if_small
-from pymc_icar.steps._structure import marginal_likelihoods
+from pymc_icar.steps._structure import free_parents, marginal_likelihoods
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,10 @@ def spm(
         raise ValueError("The model's density is zero at the start. Give initvals that it allows.")
     try:
         with np.errstate(all="ignore"):
-            mode, basis = find_mode(density, hessian, start.data, progressbar)
+            near = start.data
+            for free in _stages(model, point, likelihoods):
+                near = improve(density, hessian, near, free)
+            mode, basis = find_mode(density, hessian, near, progressbar)
             if information == "expected":
                 _, hessian = _derivatives(model, point, _expected_logp(model, likelihoods))
             root = covariance_root(hessian, mode, basis)
@@ -145,13 +148,30 @@ def _check_model(model: Any, lacks_likelihood: bool) -> None:
 def _derivatives(model: Any, point: dict[str, np.ndarray], logp: Tensor) -> tuple[Any, Any]:
     """Functions of a flat vector: the value with its gradient, and a Hessian-vector product."""
     (logp,), x = join_nonshared_inputs(point, [logp], model.value_vars)
-    gradient, direction = grad(logp, x), x.type()
+    gradient, direction = grad(logp, x, disconnected_inputs="ignore"), x.type()
     curvature = grad(
         pt.sum(gradient * disconnected_grad(direction)), x, disconnected_inputs="ignore"
     )
     # One function for both: compiling takes far longer than the wasted evaluations.
     function = compile_graph([x, direction], [logp, gradient, curvature], on_unused_input="ignore")
     return (lambda at: tuple(function(at, at)[:2])), (lambda at, along: function(at, along)[2])
+
+
+def _stages(
+    model: Any, point: dict[str, np.ndarray], likelihoods: list[Tensor]
+) -> list[np.ndarray]:
+    """Masks of the flat vector: the variables behind the means, then those behind sigma2.
+
+    PyMC's start knows nothing of the data's units. Until these two are about right, a joint
+    search drives tau to an extreme to make up for them.
+    """
+    params = [rv.owner.op.dist_params(rv.owner) for rv in likelihoods]
+    sizes, masks = [value.size for value in point.values()], []
+    for part in (slice(-2), slice(-2, -1)):
+        parents = free_parents(model, [param for each in params for param in each[part]])
+        names = {model.rvs_to_values[rv].name for rv in parents}
+        masks.append(np.repeat([name in names for name in point], sizes))
+    return masks
 
 
 def _expected_logp(model: Any, likelihoods: list[Tensor]) -> Tensor:

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
 from pymc.logprob.transforms import LogTransform
 from pymc.util import get_value_vars_from_user_vars
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
@@ -126,8 +127,7 @@ def _likelihood(model: Any, chosen: list[Tensor] | None) -> Tensor:
 
 
 def _checked_beta(model: Any, beta: Tensor, likelihood: Tensor) -> Tensor:
-    while _scalar_op(beta, ps.Identity):
-        beta = beta.owner.inputs[0]
+    beta = _unwrapped(beta)
     if beta not in model.free_RVs:
         raise Unsuitable("beta must be one free variable, not a constant or an expression.")
     if not isinstance(beta.owner.op, FlatRV | NormalRV | MvNormalRV):
@@ -149,6 +149,15 @@ def _scalar_op(expression: Tensor, kind: type) -> bool:
     return isinstance(op, Elemwise) and isinstance(op.scalar_op, kind)
 
 
+def _unwrapped(expression: Tensor) -> Tensor:
+    """Without the copies or views in which pm.Deterministic wraps an expression."""
+    while expression.owner and (
+        isinstance(expression.owner.op, ViewOp) or _scalar_op(expression, ps.Identity)
+    ):
+        expression = expression.owner.inputs[0]
+    return expression
+
+
 def _moved(model: Any, name: str, expression: Tensor, chosen: list[Tensor] | None) -> Moved | None:
     parents = free_parents(model, [expression])
     if not parents or (chosen is not None and not set(parents) & set(chosen)):
@@ -165,6 +174,7 @@ def _moved(model: Any, name: str, expression: Tensor, chosen: list[Tensor] | Non
 
 def _inverse(model: Any, expression: Tensor) -> Moved | None:
     """Undo a chain of one-to-one operations down to a free variable."""
+    expression = _unwrapped(expression)
     if expression in model.free_RVs:
         return Moved(expression, lambda value: value)
     inputs = getattr(expression.owner, "inputs", [])
@@ -190,9 +200,9 @@ def _undo(op: Any, known: list[Any]) -> Callable[[Tensor], Tensor] | None:
         return None
     first = known[0] is None
     inverses: dict[type, Callable[[Tensor], Tensor] | None] = {
-        ps.Identity: lambda value: value,
         ps.Exp: pt.log,
         ps.Sqr: pt.sqrt,
+        ps.Sqrt: pt.sqr,
         ps.Reciprocal: pt.reciprocal,
         ps.Mul: lambda value: value / constant,
         ps.TrueDiv: lambda value: value * constant if first else constant / value,

@@ -1,0 +1,1 @@
+from tests.distributions.helpers import interpreted  # noqa: F401
