@@ -31,6 +31,12 @@ def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
         idata.extend(make_idata({name: group}), join="right")
 
 
+def define_gradient(op: Any) -> Any:
+    """Register an Op's `gradient` method under the name that this PyTensor calls."""
+    setattr(op, "pullback" if hasattr(op, "pullback") else "L_op", op.gradient)
+    return op
+
+
 def input_shapes(arguments: tuple[Any, ...]) -> Any:
     """From the arguments of Op.infer_shape, whose first one PyTensor 3 dropped."""
     return arguments[-1]

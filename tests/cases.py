@@ -9,9 +9,9 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse as sp
 from formulaic import model_matrix
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 from scipy.spatial import Delaunay
 
 import pymc_icar as pmi
@@ -133,7 +133,7 @@ def random_weights(sizes, seed=0, weighted=False):
         block = np.triu(block + block.T > 0) * (rng.lognormal(size=block.shape) if weighted else 1)
         blocks.append(block + block.T)
     order = rng.permutation(sum(sizes))
-    return sp.block_diag(blocks).toarray()[order][:, order].astype(float)
+    return block_diag(*blocks)[order][:, order].astype(float)
 
 
 GRAPHS = {

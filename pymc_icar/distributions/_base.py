@@ -68,8 +68,9 @@ class MapDistribution(Continuous):
         if values is not None and values.ndim:
             # Left to PyMC, the data's length would go unchecked whenever dims are given.
             graph = as_graph(args[0] if args else kwargs.pop("W", None))
-            check_not_column("The observed response", values.shape, graph.n)
-            check_rows("The observed response", values.shape[-1], graph.n)
+            rows = len(kwargs["area"]) if np.ndim(kwargs.get("area", 0)) == 1 else graph.n
+            check_not_column("The observed response", values.shape, rows)
+            check_rows("The observed response", values.shape[-1], rows)
             check_finite("The observed response", values)
             args = (graph, *args[1:])
         return super().__new__(cls, name, *args, observed=observed, **kwargs)

@@ -1,10 +1,7 @@
-"""An Op that runs a NumPy function, so that draws can use sparse solves on every backend.
-
-Log densities never use it: they are plain PyTensor graphs that compile natively.
-"""
+"""An Op that runs a NumPy function, so that sparse solves work on every backend."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -68,20 +65,23 @@ def _register_numba() -> None:
         return callback
 
 
+def jax_callback(op: Callback, node: Apply, **_: Any) -> Callable[[Any], Any]:
+    import jax
+
+    compute = partial(op.compute, dtype=node.outputs[0].dtype)
+
+    def callback(values: Any) -> Any:
+        result = jax.ShapeDtypeStruct(op.result_shape(values.shape), node.outputs[0].dtype)
+        return jax.pure_callback(compute, result, values, vmap_method="sequential")
+
+    return callback
+
+
 @cache
 def _register_jax() -> None:
-    import jax
     from pytensor.link.jax.dispatch import jax_funcify
 
-    @jax_funcify.register(Callback)
-    def convert(op: Callback, node: Apply, **_: Any) -> Callable[[Any], Any]:
-        dtype = node.outputs[0].dtype
-
-        def callback(values: Any) -> Any:
-            result = jax.ShapeDtypeStruct(op.result_shape(values.shape), dtype)
-            return jax.pure_callback(lambda array: op.compute(array, dtype), result, values)
-
-        return callback
+    jax_funcify.register(Callback)(jax_callback)
 
 
 class _OnCompile(GraphRewriter):
@@ -94,5 +94,9 @@ class _OnCompile(GraphRewriter):
         self._register()
 
 
-optdb.register("pymc_icar_numba_callback", _OnCompile(_register_numba), "numba", position=100)
-optdb.register("pymc_icar_jax_callback", _OnCompile(_register_jax), "jax", position=100)
+def on_compile(backend: str, name: str, register: Callable[[], None]) -> None:
+    optdb.register(f"pymc_icar_{backend}_{name}", _OnCompile(register), backend, position=100)
+
+
+on_compile("numba", "callback", _register_numba)
+on_compile("jax", "callback", _register_jax)

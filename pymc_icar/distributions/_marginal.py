@@ -11,6 +11,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import convert_shape
 from pymc.logprob.abstract import _logprob
 from pytensor.gradient import disconnected_grad as held
+from pytensor.gradient import grad
 from pytensor.graph.basic import Variable
 
 from pymc_icar.distributions._base import (
@@ -26,6 +27,8 @@ from pymc_icar.distributions._base import (
     standard,
     unit_field,
 )
+from pymc_icar.distributions._forms import choose_form, mean_of
+from pymc_icar.distributions._layout import Layout
 from pymc_icar.engines._design import (
     check_finite,
     check_rows,
@@ -34,7 +37,6 @@ from pymc_icar.engines._design import (
     orthonormalise,
 )
 from pymc_icar.graph._areal import as_graph, warn_if_disconnected
-from pymc_icar.graph._laplacian import Laplacian
 
 
 class MarginalRV(FixedDataRV):
@@ -44,28 +46,21 @@ class MarginalRV(FixedDataRV):
     extended_signature = "[rng],[size],(n),(),()->[rng],(n)"
     _print_name = ("MarginalICAR", "\\operatorname{MarginalICAR}")
 
-    @staticmethod
-    def mean(*params: Tensor) -> Tensor:
-        return params[0]
-
     @classmethod
-    def draw(cls, fixed: Laplacian, rng: Any, batch: tuple[Any, ...], *params: Tensor) -> Any:
-        *mean, sigma2, tau = params
-        rng, field = unit_field(fixed, rng, batch)
-        rng, noise = standard(pm.Normal, rng, (*batch, fixed.n))
+    def draw(cls, fixed: Layout, rng: Any, batch: tuple[Any, ...], *params: Tensor) -> Any:
+        (*mean, sigma2, tau), rows = params, fixed.rows
+        rng, field = unit_field(rows.laplacian, rng, batch)
+        rng, noise = standard(pm.Normal, rng, (*batch, rows.n))
+        if not rows.plain:
+            field, noise = field[..., rows.area], noise / rows.root_weights
         deviation = pt.sqrt(sigma2)[..., None] * (noise + field / pt.sqrt(tau)[..., None])
-        return rng, cls.mean(*mean) + deviation
+        return rng, fixed.offset + mean_of(mean) + deviation
 
 
 class RegressionRV(MarginalRV):
     """The mean is X @ beta, kept as two parameters so that X can be rotated in advance."""
 
     extended_signature = "[rng],[size],(n,p),(p),(),()->[rng],(n)"
-
-    @staticmethod
-    def mean(*params: Tensor) -> Tensor:
-        X, beta = params
-        return pt.dot(beta, X.T)
 
 
 class MarginalICAR(MapDistribution):
@@ -75,10 +70,10 @@ class MarginalICAR(MapDistribution):
 
         y \sim N\left(\mu,\; \sigma^2 (I + H^+ / \tau)\right)
 
-    The density is evaluated in the eigenbasis of the Laplacian :math:`H`. Given `X` and `beta`,
-    the data are rotated once and an evaluation costs O(np). With `mu`, or with `X` or the
-    observations in ``pm.Data``, each evaluation rotates and costs O(n^2). Values and draws are
-    in the map's order.
+    Here :math:`H` is the graph's Laplacian. Given `X` and `beta`, the data are rotated into its
+    eigenbasis or tabulated once, and an evaluation costs at most O(np). With `mu`, or with `X` or
+    the observations in ``pm.Data``, each evaluation rotates, or on a large map factorises. Values
+    and draws are in the map's order, or in that of `area`.
 
     Parameters
     ----------
@@ -92,6 +87,13 @@ class MarginalICAR(MapDistribution):
         The noise-to-signal ratio: the spatial effect has covariance ``sigma2 / tau * H+``.
     mu : tensor_like, optional
         Any other mean, in place of `X` and `beta`. Zero if none of the three is given.
+    area : sequence of ids, optional
+        The area of each row, where areas have several rows or none.
+    weights, offset : array, optional
+        Fixed numbers, one a row. The noise has variance ``sigma2 / weights``, and the offset is
+        added to the mean.
+    engine : {"auto", "spectral", "sparse"}
+        As in :func:`fit`.
 
     Examples
     --------
@@ -121,21 +123,26 @@ class MarginalICAR(MapDistribution):
         X: Any = None,
         beta: Any = None,
         mu: Any = None,
+        area: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        engine: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
         graph = as_graph(W)
-        shape = convert_shape(kwargs.get("shape"))
-        check_area_axis(shape, graph.n)
+        layout = Layout(graph, area, weights, offset, engine)
+        shape, n = convert_shape(kwargs.get("shape")), layout.rows.n
+        check_area_axis(shape, n)
         if (X is None) != (beta is None) or (X is not None and mu is not None):
             raise ValueError("Give the mean either as X and beta together, or as mu alone.")
-        mean = [_checked_mu(mu, graph.n)] if X is None else _checked_regression(X, beta, graph.n)
+        mean = [_checked_mu(mu, n)] if X is None else _checked_regression(X, beta, n)
         variances = {"sigma2": as_float(sigma2), "tau": as_float(tau)}
         for name, value in variances.items():
             check_positive(name, value)
             if value.ndim and shape is not None and value.ndim >= len(shape):
                 raise ValueError(f"{name} is one number a map and cannot vary by area.")
         warn_if_disconnected(graph)
-        return super().dist([*mean, *variances.values()], fixed=graph._operator, **kwargs)
+        return super().dist([*mean, *variances.values()], fixed=layout, **kwargs)
 
 
 def _checked_mu(mu: Any, areas: int) -> Tensor:
@@ -168,53 +175,33 @@ def _checked_regression(X: Any, beta: Any, areas: int) -> list[Tensor]:
     return [X, beta]
 
 
-def _rotate(laplacian: Laplacian, values: Tensor) -> Tensor:
-    """Move the last axis to the eigenbasis, null space last; constants here, not in the graph."""
-    vectors = laplacian.spectrum().vectors
-    known = constant_value(values)
-    if known is None:
-        null = laplacian.null_basis.T.toarray()
-        return pt.concatenate([pt.dot(values, vectors), pt.dot(values, null)], axis=-1)
-    check_rows("The value", known.shape[-1], laplacian.n)
-    null = (laplacian.null_basis @ known.reshape(-1, laplacian.n).T).T
-    return pt.as_tensor(np.concatenate([known @ vectors, null.reshape(*known.shape[:-1], -1)], -1))
-
-
-def _rotated_residual(op: MarginalRV, value: Tensor, mean: list[Tensor]) -> Tensor:
-    if isinstance(op, RegressionRV) and constant_value(mean[0]) is not None:
-        return _rotate(op.fixed, value) - pt.dot(mean[1], _rotate(op.fixed, mean[0].T))
-    return _rotate(op.fixed, value - op.mean(*mean))
-
-
-def _inflation(laplacian: Laplacian, tau: Tensor) -> Tensor:
-    """The eigenvalues of Omega, in the order of `_rotate`."""
-    inverse = np.r_[1 / laplacian.spectrum().values, np.zeros(laplacian.n_components)]
-    return 1 + inverse / tau[..., None]
-
-
 @_logprob.register(MarginalRV)
 def _logp(op: MarginalRV, values: Any, rng: Any, size: Any, *params: Tensor, **_: Any) -> Tensor:
-    (value,), (*mean, sigma2, tau) = values, params
-    inflation = _inflation(op.fixed, tau)
-    squares = pt.sum(_rotated_residual(op, value, mean) ** 2 / inflation, axis=-1)
-    log_det = op.fixed.n * pt.log(2 * np.pi * sigma2) + pt.sum(pt.log(inflation), axis=-1)
-    logp = -(log_det + squares / sigma2) / 2
+    (value,), (*mean, sigma2, tau), rows = values, params, op.fixed.rows
+    form = choose_form(op.fixed, value, mean)
+    log_det = rows.n * pt.log(2 * np.pi * sigma2) + form.log_det(tau) - np.log(rows.weights).sum()
+    logp = -(log_det + form.squares(value, mean, tau) / sigma2) / 2
     return check_parameters(logp, sigma2 > 0, tau > 0, msg="sigma2 > 0, tau > 0")
 
 
-def expected_logp(op: MarginalRV, *params: Tensor) -> Tensor:
+def expected_logp(op: MarginalRV, value: Tensor, *params: Tensor) -> Tensor:
     """A stand-in for the log density whose Hessian is minus the Fisher information.
 
-    It is the mean log density of data drawn at the present parameters, which are held still
-    under differentiation.
+    It is quadratic in the steps from the present parameters, which are held still under
+    differentiation. The traces of the spatial share follow from the log determinant.
     """
     *mean, sigma2, tau = params
-    variance = sigma2[..., None] * _inflation(op.fixed, tau)
-    location = _rotated_residual(op, pt.zeros(op.fixed.n), mean)
-    squares = held(variance) + (location - held(location)) ** 2
-    return -pt.sum(pt.log(variance) + squares / variance, axis=-1) / 2
+    form, psi = choose_form(op.fixed, value, mean), held(pt.log(tau))
+    if len(mean) == 2 and constant_value(mean[0]) is None:
+        mean = [mean_of(mean)]
+    mean[-1] = mean[-1] - held(mean[-1])
+    first = -grad(form.log_det(pt.exp(psi)).sum(), psi)
+    second = first + grad(first.sum(), psi)
+    a, b = pt.log(sigma2) - held(pt.log(sigma2)), pt.log(tau) - psi
+    variances = op.fixed.rows.n * a**2 - 2 * held(first) * a * b + held(second) * b**2
+    return -variances / 4 - form.squares(None, mean, held(tau)) / held(sigma2) / 2
 
 
 @_support_point.register(MarginalRV)
 def _mean(op: MarginalRV, rv: Tensor, rng: Any, size: Any, *params: Tensor) -> Tensor:
-    return pt.zeros_like(rv) + op.mean(*params[:-2])
+    return pt.zeros_like(rv) + op.fixed.offset + mean_of(list(params[:-2]))

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.polynomial.chebyshev import cheb2poly
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -24,16 +22,10 @@ from pymc_icar.distributions._base import (
     standard,
 )
 from pymc_icar.distributions._callback import Callback
-from pymc_icar.engines._choice import make_engine
-from pymc_icar.engines._design import checked_covariates, column_names, standardise
-from pymc_icar.engines._rows import Rows
-from pymc_icar.engines._table import NODES, PANEL_WIDTH
+from pymc_icar.distributions._layout import Layout
+from pymc_icar.distributions._series import interpolate
 from pymc_icar.graph._areal import as_graph
 from pymc_icar.inference._priors import DEFAULT_A, ReferenceCurve, reference_curve
-
-_CHEBYSHEV_AS_POWERS = np.array(
-    [np.pad(cheb2poly(np.eye(k + 1)[k]), (0, NODES - 1 - k)) for k in range(NODES)]
-)
 
 
 class LogFlatRV(RandomVariable):
@@ -137,17 +129,20 @@ class ReferencePrior(PositiveContinuous):
         \qquad a_j = \frac{\xi_j}{\tau + \xi_j}
 
     where :math:`\xi_j` are the eigenvalues of :math:`H^+` on the complement of the columns of
-    `X`. It goes with a flat prior on beta and LogFlat on sigma2. It is tabulated from the
-    graph's own spectrum, after which an evaluation does not depend on n.
+    `X`. It goes with a flat prior on beta and LogFlat on sigma2. It is tabulated once, with no
+    eigendecomposition of its own, after which an evaluation does not depend on n.
 
     The density is normalised and can be drawn from, except when `X` cannot give each component
-    of the graph a level of its own: the prior is then improper as tau goes to zero.
+    of the graph a level of its own, or areas have several rows: the prior is then improper as
+    tau goes to zero.
 
     Parameters
     ----------
     W : ArealGraph, or anything that ArealGraph takes
     X : array or DataFrame of shape (n, p)
         The covariates of the likelihood, including any intercept.
+    area, weights, engine : optional
+        As in the likelihood, :class:`MarginalICAR`.
 
     Examples
     --------
@@ -160,32 +155,29 @@ class ReferencePrior(PositiveContinuous):
     rv_op = ReferenceRV.rv_op
 
     @classmethod
-    def dist(cls, W: Any, X: Any, **kwargs: Any) -> Tensor:
-        laplacian = as_graph(W)._operator
+    def dist(
+        cls,
+        W: Any,
+        X: Any,
+        *,
+        area: Any = None,
+        weights: Any = None,
+        engine: str = "auto",
+        **kwargs: Any,
+    ) -> Tensor:
+        layout = Layout(as_graph(W), area, weights, None, engine)
         if isinstance(X, Variable) and (X := constant_value(X)) is None:
             raise TypeError(
                 "ReferencePrior is computed once from X, so X cannot be a pm.Data or a random "
                 "variable. Pass its array, or use ApproxReferencePrior."
             )
-        design = standardise(
-            checked_covariates(X, laplacian.n), None, Rows(laplacian), column_names(X)
-        )
-        curve = reference_curve(make_engine(design))
+        curve = reference_curve(layout.engine_for(X, None))
         return super().dist([], fixed=curve, **kwargs)
 
 
 def _log_density_of_psi(curve: ReferenceCurve, psi: Tensor) -> Tensor:
-    """The curve as a graph of indexing and arithmetic, which every backend compiles."""
     low, high = curve.edges[[0, -1]]
-    position = (pt.clip(psi, low, high) - low) / PANEL_WIDTH
-    # Clipped after the cast, so that a NaN cannot index out of bounds.
-    panel = pt.clip(pt.cast(disconnected_grad(position), "int64"), 0, len(curve.series) - 1)
-    x = 2 * (position - panel) - 1
-    powers = pt.as_tensor(curve.series @ _CHEBYSHEV_AS_POWERS)[panel]
-    # Horner's rule makes a Hessian slow to compile. The first two terms stand apart because
-    # their derivatives as powers are NaN at x = 0.
-    higher = pt.sum(powers[..., 2:] * x[..., None] ** np.arange(2.0, NODES), axis=-1)
-    squared = powers[..., 0] + powers[..., 1] * x + higher
+    squared = pt.abs(interpolate(curve.edges, curve.series[:, None], psi)[..., 0])
     below = 0.0 if curve.density is None else pt.minimum(psi - low, 0)
     return pt.log(squared) / 2 + below - pt.maximum(psi - high, 0) - curve.log_normaliser
 

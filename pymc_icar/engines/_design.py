@@ -67,8 +67,8 @@ def check_finite(what: str, values: np.ndarray, rows: Sequence[Any] | None = Non
 def check_rows(what: str, rows: int, areas: int) -> None:
     if rows != areas:
         raise ValueError(
-            f"{what} has {rows} rows but W has {areas} areas. Give one row for each area; "
-            "after dropping rows, build the graph again."
+            f"{what} has {rows} rows but W has {areas} areas, or area= that many entries. Give "
+            "one row for each area, or say with area= where each row lies."
         )
 
 
@@ -100,10 +100,20 @@ def orthonormalise(X: np.ndarray, names: Sequence[Any]) -> tuple[np.ndarray, np.
     if (dependent := singular_values < _COLLINEAR).any():
         involved = np.flatnonzero(np.abs(directions[dependent]).max(axis=0) > 1e3 * _COLLINEAR)
         raise ValueError(
-            f"The columns {listing((names[j] for j in involved), most=20)} are collinear (or all "
+            f"The columns {listing((names[int(j)] for j in involved), most=20)} are collinear (or all "
             f"zero), so their coefficients are not identified. Drop {dependent.sum()} of them."
         )
     return Q, solve_triangular(R, np.eye(p)) / lengths[:, None]
+
+
+def independent(X: np.ndarray, y: np.ndarray) -> bool:
+    """Whether a Design can be made of these. A proper prior on beta does not need one."""
+    try:
+        _check_varies(y)
+        _least_squares(X, y, *orthonormalise(X, range(X.shape[1])))
+    except ValueError:
+        return False
+    return True
 
 
 def standardise(X: np.ndarray, y: np.ndarray | None, rows: Rows, names: Sequence[Any]) -> Design:

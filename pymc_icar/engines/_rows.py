@@ -44,7 +44,8 @@ class Rows:
         self._observed = self.mass > 0
         self._inverse_mass = np.divide(1, self.mass, np.zeros(laplacian.n), where=self._observed)
         self._unobserved = laplacian.membership @ (1.0 * ~self._observed)
-        self._repeats = self.n - int(self._observed.sum())
+        self.observed_areas = int(self._observed.sum())
+        self._repeats = self.n - self.observed_areas
         self.null_dimension = self._repeats + int((self._unobserved == 0).sum())
         self.rank = self.n - self.null_dimension
 

@@ -4,6 +4,8 @@ The terms are analytic for |Im psi| < pi. On a panel of width 2 their series the
 by a factor of 6.4 a degree, and 16 nodes give about 12 digits whatever the data.
 """
 
+from typing import Self
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -41,6 +43,14 @@ class Table:
         self.edges = start + self.width * np.arange(first, last + 1)
         self.slots = np.full(len(self.edges) - 1, -1, dtype=np.int64)
         self.series = np.empty((0, NODES, 2 + (engine.p + 1) ** 2))
+
+    @classmethod
+    def whole(cls, engine: Engine) -> Self:
+        """With every panel computed, so that `series` is in the panels' order."""
+        table = cls(engine)
+        engine.cover(*engine.bounds)
+        table.fill(np.arange(len(table.slots)))
+        return table
 
     def nodes(self, panels: np.ndarray) -> np.ndarray:
         """Where to evaluate a function on these panels: a row a panel."""

@@ -33,6 +33,17 @@ def checked_ids(ids: Any, n: int | None = None) -> pd.Index:
     return index
 
 
+def positions_of(labels: pd.Index, ids: pd.Index) -> np.ndarray:
+    areas = ids.get_indexer(labels.to_flat_index())
+    if (areas < 0).any():
+        raise ValueError(
+            f"The rows {listing(labels[areas < 0].unique())} of data are not areas of W, whose ids "
+            f"are {listing(ids, 4)}. Give both the same ids: index the table by them, or name "
+            "their column with area=."
+        )
+    return areas
+
+
 def square_matrix(matrix: Any) -> sp.csr_array:
     """A private, canonical copy of a dense or sparse matrix."""
     if not sp.issparse(matrix):

@@ -43,7 +43,7 @@ class SumZeroPrecision:
         ties = sp.csc_array((self._tie, (laplacian.anchors,) * 2), shape=(n, n))
         self._upper = sp.triu(laplacian.matrix + ties, format="csc")
         self._upper.sort_indices()
-        self._idle: list[Cholesky] = []
+        self._idle: list[SumZeroFactor] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.laplacian, self.mass, self._columns)
@@ -51,15 +51,19 @@ class SumZeroPrecision:
     @contextmanager
     def at(self, tau: float, with_mass: bool = True) -> Iterator[SumZeroFactor]:
         try:
-            cholesky = self._idle.pop()
+            factor = self._idle.pop()
         except IndexError:
-            cholesky = self._cholesky(self._upper)
-        values, mass = tau * self._upper.data, with_mass * self.mass
-        values[self._upper.indptr[1:] - 1] += mass
-        yield SumZeroFactor(
-            self.laplacian, cholesky, cholesky.factor(values), tau * self._tie, mass
-        )
-        self._idle.append(cholesky)
+            factor = None
+        # A gradient asks again for the factor that the density just used.
+        if factor is None or factor.key != (tau, with_mass):
+            cholesky = self._cholesky(self._upper) if factor is None else factor.cholesky
+            values, mass = tau * self._upper.data, with_mass * self.mass
+            values[self._upper.indptr[1:] - 1] += mass
+            pivots = cholesky.factor(values)
+            factor = SumZeroFactor(self.laplacian, cholesky, pivots, tau * self._tie, mass)
+            factor.key = tau, with_mass
+        yield factor
+        self._idle.append(factor)
 
 
 class SumZeroFactor:
@@ -75,7 +79,8 @@ class SumZeroFactor:
     ) -> None:
         if not (pivots > 0).all():
             raise ValueError(NEARLY_DISCONNECTED)
-        self._laplacian, self._cholesky = laplacian, cholesky
+        self._laplacian, self.cholesky = laplacian, cholesky
+        self.key: tuple[float, bool] | None = None
         sources = np.zeros((laplacian.n, 2))
         sources[:, 0], sources[laplacian.anchors, 1] = 1.0, 1.0
         self._directions = cholesky.solve(sources)
@@ -90,7 +95,7 @@ class SumZeroFactor:
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """The covariance times a matrix with a row for each area."""
-        laplacian, solution = self._laplacian, self._cholesky.solve(columns)
+        laplacian, solution = self._laplacian, self.cholesky.solve(columns)
         seen = np.stack([laplacian.membership @ solution, solution[laplacian.anchors]], axis=1)
         subtract_by_component(solution, laplacian.labels, self._directions, self._mixing @ seen)
         solution[laplacian.islands] = 0.0
@@ -98,8 +103,9 @@ class SumZeroFactor:
 
     def variances(self) -> np.ndarray:
         """The covariance's diagonal. It ends the use of this factor."""
+        self.key = None
         directions, mixing = self._directions, self._mixing[self._laplacian.labels]
-        variances = inverse_diagonal(*self._cholesky.triangle())
+        variances = inverse_diagonal(*self.cholesky.triangle())
         variances -= np.einsum("ni,nij,nj->n", directions, mixing, directions)
         variances[self._laplacian.islands] = 0.0
         return np.maximum(variances, 0.0)

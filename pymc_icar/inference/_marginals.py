@@ -75,7 +75,9 @@ def _invert(
 
     # For one quantity, the vectorised solver's overhead is most of a small fit's time.
     if len(rows) == 1 and excess(low, rows) < 0 < excess(high, rows):
-        return np.array([brentq(lambda x: excess(np.array([x]), rows)[0], low[0], high[0], xtol=1e-11)])
+        return np.array(
+            [brentq(lambda x: excess(np.array([x]), rows)[0], low[0], high[0], xtol=1e-11)]
+        )
     result = elementwise.find_root(
         excess,
         (low, high),

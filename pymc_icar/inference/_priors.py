@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_icar.engines._base import Engine, Terms
-from pymc_icar.engines._table import Table, to_series
+from pymc_icar.engines._table import Table
 from pymc_icar.inference._grid import GridDensity
 
 DEFAULT_A = 0.5
@@ -62,18 +62,16 @@ class ReferenceCurve:
         if self.density is None:
             raise NotImplementedError(
                 "Cannot draw from this ReferencePrior: it is improper, because X does not give "
-                "each component of the graph a level of its own. Use ApproxReferencePrior."
+                "each component of the graph a level of its own, or areas have several rows. Use "
+                "ApproxReferencePrior."
             )
         return np.exp(self.density.quantile(probability))
 
 
 def reference_curve(engine: Engine) -> ReferenceCurve:
-    table = Table(engine)
-    engine.cover(*engine.bounds)
+    table = Table.whole(engine)
     check_identified(table.edges, engine.terms(table.edges), engine.n - engine.p)
-    nodes = table.nodes(np.arange(len(table.slots)))
-    series = to_series(table.terms(nodes.ravel()).reference.reshape(nodes.shape).T).T
     density = None
     if engine.design.unreached == 0:
         density = GridDensity.of(reference, table, table.edges[0], table.edges[-1], 0.05)
-    return ReferenceCurve(table.edges, series, density)
+    return ReferenceCurve(table.edges, table.series[:, :, 1].copy(), density)

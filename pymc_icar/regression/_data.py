@@ -10,10 +10,10 @@ from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.engines._design import check_finite
 from pymc_icar.engines._rows import Rows, check_weights
 from pymc_icar.graph._areal import ArealGraph, as_graph
-from pymc_icar.graph._checks import is_row_numbers
+from pymc_icar.graph._checks import is_row_numbers, positions_of
 from pymc_icar.graph._sources import geometry_of
 from pymc_icar.regression import _formula
-from pymc_icar.regression._matching import by_id, by_index
+from pymc_icar.regression._matching import by_index
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def prepare(
     if labels is None:
         areas, ids = by_index(table.index, graph)
     else:
-        areas, ids = by_id(labels, graph.ids), graph.ids.rename(graph.ids.name or area)
+        areas, ids = positions_of(labels, graph.ids), graph.ids.rename(graph.ids.name or area)
     table_rows = _table_rows(table, areas, X, weights, offset)
     fitted = np.flatnonzero(~np.isnan(y))
     check_weights(table_rows.weights[fitted], table.index[fitted])
@@ -171,7 +171,7 @@ def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> Tabl
                 raise ValueError(f"The fit took its {name} from an array. Pass {name}= here too.")
     _, X = _formula.covariates(data.formula, data.specification, table)
     if given["area"] is not None:
-        areas = by_id(_area_labels(given["area"], table), data.ids)
+        areas = positions_of(_area_labels(given["area"], table), data.ids)
     elif (
         is_row_numbers(table.index)
         and len(table) == data.graph.n
@@ -179,7 +179,7 @@ def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> Tabl
     ):
         areas = np.arange(data.graph.n)
     else:
-        areas = by_id(table.index, data.ids)
+        areas = positions_of(table.index, data.ids)
         if is_row_numbers(table.index) and len(table) < data.graph.n:
             _warn_unless_recognised(data, areas, X, geometry)
     return _table_rows(table, areas, X, given["weights"], given["offset"])

@@ -130,6 +130,6 @@ def fit(
         sample = solution.draw(shape, rng, progressbar)
 
     if method == "spm":
-        warn_if_small(np.count_nonzero(rows.mass))
+        warn_if_small(rows.observed_areas)
     effects_seed = int(rng.integers(2**63))
     return Fit(regression, posterior, solution, sample, method, prior, effects_seed, progressbar)

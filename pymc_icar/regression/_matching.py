@@ -3,20 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pymc_icar._messages import listing
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._checks import checked_ids, is_row_numbers
-
-
-def by_id(labels: pd.Index, ids: pd.Index) -> np.ndarray:
-    areas = ids.get_indexer(labels.to_flat_index())
-    if (areas < 0).any():
-        raise ValueError(
-            f"The rows {listing(labels[areas < 0].unique())} of data are not areas of W, whose ids "
-            f"are {listing(ids, 4)}. Give both the same ids: index the table by them, or name "
-            "their column with area=."
-        )
-    return areas
+from pymc_icar.graph._checks import checked_ids, is_row_numbers, positions_of
 
 
 def by_index(index: pd.Index, graph: ArealGraph) -> tuple[np.ndarray, pd.Index]:
@@ -38,4 +26,4 @@ def by_index(index: pd.Index, graph: ArealGraph) -> tuple[np.ndarray, pd.Index]:
             return in_order, ids
         if is_row_numbers(ids):
             return in_order, index
-    return by_id(index, ids), ids if ids.name is not None else ids.rename(index.name)
+    return positions_of(index, ids), ids if ids.name is not None else ids.rename(index.name)

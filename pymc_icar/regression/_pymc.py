@@ -17,24 +17,36 @@ from pymc_icar.inference._posterior import Posterior
 from pymc_icar.regression._data import RegressionData
 
 
-def _tau(data: RegressionData, prior: str) -> Any:
+def _layout(data: RegressionData, engine: str) -> dict[str, Any]:
+    area, weights = data.graph.ids[data.rows.area], data.rows.weights
+    return {"W": data.graph, "area": area, "weights": weights, "engine": engine}
+
+
+def _tau(data: RegressionData, prior: str, engine: str) -> Any:
     if prior == "reference":
-        return ReferencePrior("tau", W=data.graph, X=data.X)
+        return ReferencePrior("tau", X=data.X, **_layout(data, engine))
     return ApproxReferencePrior("tau")
 
 
-def _likelihood(data: RegressionData, **arguments: Any) -> None:
+def _likelihood(data: RegressionData, engine: str, **arguments: Any) -> None:
     with warnings.catch_warnings():
         # The fit has already given it.
         warnings.simplefilter("ignore", DisconnectedGraphWarning)
-        MarginalICAR("y", W=data.graph, **arguments)
+        MarginalICAR("y", **_layout(data, engine), **arguments)
 
 
-def build_model(data: RegressionData, prior: str) -> Any:
+def build_model(data: RegressionData, prior: str, engine: str) -> Any:
     """In the user's units, and apart from any model block that is open."""
-    with pm.Model(coords={"coef": data.coefficients, "area": data.ids}, model=None) as model:
-        beta, sigma2, tau = pm.Flat("beta", dims="coef"), LogFlat("sigma2"), _tau(data, prior)
-        _likelihood(data, X=data.X, beta=beta, sigma2=sigma2, tau=tau, observed=data.y, dims="area")
+    with pm.Model(coords=data.coords, model=None) as model:
+        beta, sigma2, tau = (
+            pm.Flat("beta", dims="coef"),
+            LogFlat("sigma2"),
+            _tau(data, prior, engine),
+        )
+        mean = {"X": data.X, "beta": beta, "offset": data.offset}
+        _likelihood(
+            data, engine, **mean, sigma2=sigma2, tau=tau, observed=data.y, dims=data.row_dim
+        )
     return model
 
 
@@ -53,13 +65,14 @@ def sample_nuts(
     into the null space of H, such as the intercept. Both are rescaled by a rough guess of that.
     """
     design, psi = posterior.engine.design, posterior.mode
-    n, p = design.basis.shape
-    mean_degree = data.graph.adjacency.sum() / n
+    engine, p = posterior.engine.name, posterior.engine.p
+    columns = design.columns / data.rows.root_weights[:, None]
+    mean_degree = data.graph.adjacency.sum() / data.rows.mass.sum()
     null_share = np.zeros(p)
     null_share[: len(design.null_rows)] = np.minimum(np.diagonal(design.null_rows) ** 2, 1)
 
     with pm.Model(model=None) as model:
-        tau = _tau(data, prior)
+        tau = _tau(data, prior, engine)
         # On the model, because nutpie ignores the initvals of pm.sample.
         model.set_initval(tau, np.exp(psi))
         noise_share = tau * mean_degree / (1 + tau * mean_degree)
@@ -69,7 +82,13 @@ def sample_nuts(
         theta = pm.Deterministic("theta", pm.Flat("scaled", shape=p) * unit)
         pm.Potential("jacobian", pt.log(unit).sum())
         _likelihood(
-            data, X=design.basis, beta=theta, sigma2=variance, tau=tau, observed=design.residual
+            data,
+            engine,
+            X=columns[:, :-1],
+            beta=theta,
+            sigma2=variance,
+            tau=tau,
+            observed=columns[:, -1],
         )
         logger = logging.getLogger("pymc")
         level = logger.level

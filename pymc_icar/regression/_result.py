@@ -216,7 +216,7 @@ class Fit:
         """The same model as a ``pymc.Model``, with ``beta``, ``sigma2``, ``tau`` and ``y``."""
         from pymc_icar.regression._pymc import build_model
 
-        return build_model(self._data, self.prior)
+        return build_model(self._data, self.prior, self.engine)
 
     def plot_map(self, column: str = "mean", *, ax: Any = None, **kwargs: Any) -> Any:
         """Map a column of :meth:`effects`, and return the Matplotlib axes.
@@ -249,7 +249,7 @@ class Fit:
 def _rows_line(data: RegressionData) -> str:
     if data.row_dim == "area" and not data.sources.keys() - {"area"}:
         return ""
-    parts = [f"{data.rows.n} with a response, in {np.count_nonzero(data.rows.mass)} areas"]
+    parts = [f"{data.rows.n} with a response, in {data.rows.observed_areas} areas"]
     parts += [f"{k}={v or 'an array'}" for k, v in data.sources.items() if k != "area"]
     return f"Rows:   {'; '.join(parts)}\n"
 

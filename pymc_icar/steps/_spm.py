@@ -93,7 +93,7 @@ def spm(
         "Integrate the spatial effect out with MarginalICAR, or sample with NUTS.",
     )
     if likelihoods:
-        warn_if_small(min(rv.owner.op.fixed.n for rv in likelihoods))
+        warn_if_small(min(rv.owner.op.fixed.rows.observed_areas for rv in likelihoods))
 
     labels = _labels(model, point)
     density, hessian = _derivatives(model, point, model.logp(jacobian=True))
@@ -180,7 +180,7 @@ def _expected_logp(model: Any, likelihoods: list[Tensor]) -> Tensor:
     for rv in likelihoods:
         params = model.replace_rvs_by_values(list(rv.owner.op.dist_params(rv.owner)))
         maps = pt.zeros_like(model.rvs_to_values[rv][..., 0])
-        total += pt.sum(maps + expected_logp(rv.owner.op, *params))
+        total += pt.sum(maps + expected_logp(rv.owner.op, model.rvs_to_values[rv], *params))
     return total
 
 

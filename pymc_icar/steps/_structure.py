@@ -18,15 +18,10 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pymc_icar._messages import listing
 from pymc_icar.distributions._base import Tensor, constant_value, current_value
 from pymc_icar.distributions._marginal import MarginalRV, RegressionRV
-from pymc_icar.engines._choice import make_engine
 from pymc_icar.engines._design import (
     check_finite,
     check_rows,
-    checked_covariates,
-    column_names,
-    standardise,
 )
-from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._table import Table
 
 
@@ -239,8 +234,7 @@ def current_data(structure: Structure) -> list[np.ndarray]:
 
 
 def table_for(structure: Structure, X: np.ndarray, y: np.ndarray) -> Table:
-    laplacian = structure.likelihood.owner.op.fixed
-    check_rows("The observed response", len(y), laplacian.n)
+    layout = structure.likelihood.owner.op.fixed
+    check_rows("The observed response", len(y), layout.rows.n)
     check_finite("The observed response", y)
-    design = standardise(checked_covariates(X, laplacian.n), y, Rows(laplacian), column_names(X))
-    return Table(make_engine(design))
+    return layout.table(X, y)

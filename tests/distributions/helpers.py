@@ -1,7 +1,5 @@
 """What the tests of distributions and steps share."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -17,8 +15,7 @@ disconnected_on_purpose = pytest.mark.filterwarnings("ignore::pymc_icar.Disconne
 @pytest.fixture(autouse=True)
 def interpreted():
     """Compiling would take most of the time, so only tests about a backend ask for one."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
 
 
@@ -34,16 +31,17 @@ def sample(draws, tune=500, chains=2, **options):
     )
 
 
-def regression(case, prior="reference"):
+def regression(case, prior="reference", engine="auto"):
     """The papers' model."""
     X = case.X
+    layout = {name: case.table[name] for name in case.rows} | {"W": case.graph, "engine": engine}
     with pm.Model() as model:
         beta, sigma2 = pm.Flat("beta", shape=X.shape[1]), pmi.LogFlat("sigma2")
         if prior == "reference":
-            tau = pmi.ReferencePrior("tau", W=case.graph, X=X)
+            tau = pmi.ReferencePrior("tau", X=X, **layout)
         else:
             tau = pmi.ApproxReferencePrior("tau")
-        pmi.MarginalICAR("y", W=case.graph, X=X, beta=beta, sigma2=sigma2, tau=tau, observed=case.y)
+        pmi.MarginalICAR("y", X=X, beta=beta, sigma2=sigma2, tau=tau, observed=case.y, **layout)
     return model
 
 

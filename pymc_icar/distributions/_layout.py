@@ -1,0 +1,55 @@
+"""What is fixed about a marginal likelihood: its graph, its rows and its engine."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Variable
+
+from pymc_icar._messages import check_choice
+from pymc_icar.distributions._base import constant_value
+from pymc_icar.engines._base import Engine
+from pymc_icar.engines._choice import ENGINES, make_engine
+from pymc_icar.engines._design import check_finite, checked_covariates, column_names, standardise
+from pymc_icar.engines._rows import Rows, check_weights
+from pymc_icar.engines._table import Table
+from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._checks import positions_of
+
+
+def _fixed_numbers(name: str, given: Any, rows: int) -> np.ndarray:
+    if (values := constant_value(given)) is None:
+        raise TypeError(f"{name} must be fixed numbers, not a pm.Data or a random variable.")
+    if values.shape not in ((), (rows,)):
+        raise ValueError(f"{name} has shape {values.shape} for {rows} rows. Give one each.")
+    return np.broadcast_to(values, rows).copy()
+
+
+class Layout:
+    def __init__(
+        self, graph: ArealGraph, area: Any, weights: Any, offset: Any, engine: str
+    ) -> None:
+        check_choice("engine", engine, ENGINES)
+        if area is not None:
+            if isinstance(area, Variable | str):
+                raise TypeError("area must be a fixed sequence, with the id of each row's area.")
+            area = positions_of(pd.Index(area), graph.ids)
+        n = graph.n if area is None else len(area)
+        weights = _fixed_numbers("weights", 1.0 if weights is None else weights, n)
+        check_weights(weights, range(n), "Drop such rows, and place the others with area=.")
+        self.offset = _fixed_numbers("offset", 0.0 if offset is None else offset, n)
+        check_finite("offset", self.offset)
+        self.rows, self.engine = Rows(graph._operator, area, weights), engine
+        self._last: tuple[np.ndarray, Table] | None = None
+
+    def engine_for(self, X: Any, y: np.ndarray | None) -> Engine:
+        values = checked_covariates(X, self.rows.n)
+        y = None if y is None else y - self.offset
+        return make_engine(standardise(values, y, self.rows, column_names(X)), self.engine)
+
+    def table(self, X: np.ndarray, y: np.ndarray | None) -> Table:
+        """Whole, and kept: a model builds its density many times, and a step shares it."""
+        data = np.column_stack([X, np.zeros(len(X)) if y is None else y])
+        if self._last is None or not np.array_equal(self._last[0], data):
+            self._last = data, Table.whole(self.engine_for(X, y))
+        return self._last[1]
