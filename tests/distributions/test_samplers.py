@@ -51,7 +51,7 @@ def test_explicit_effect_has_its_known_posterior(sampler):
     with pm.Model(coords={"area": range(len(W))}):
         phi = pmi.SumZeroICAR("phi", W=W, sigma=pm.LogNormal("sigma", 0, 0.5), dims="area")
         pm.Normal("y", phi, 0.5, observed=y)
-        posterior = nuts(sampler, 2000).posterior
+        posterior = nuts(sampler, 2000, target_accept=0.95).posterior
 
     # Equally likely values of sigma, weighted by the likelihood with phi integrated out.
     sigmas = prior.ppf(np.arange(0.5, 2000) / 2000)

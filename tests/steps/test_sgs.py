@@ -227,8 +227,9 @@ def test_processes_give_the_draws_of_one(context):
         step = compiled_step()
         alone = sample(20, tune=20, step=step)
         apart = sample(20, tune=20, step=step, cores=2, mp_ctx=context)
-    np.testing.assert_array_equal(values(apart), values(alone))
-    np.testing.assert_array_equal(apart.sample_stats["scaling"], alone.sample_stats["scaling"])
+    # A spawned process compiles the priors again, and may round the last bit differently.
+    np.testing.assert_allclose(values(apart), values(alone), rtol=1e-12)
+    np.testing.assert_allclose(apart.sample_stats["scaling"], alone.sample_stats["scaling"], 1e-12)
 
 
 def test_a_saved_state_resumes_the_chain():
