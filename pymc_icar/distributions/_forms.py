@@ -95,7 +95,7 @@ class Tabulated:
         root = interpolate(table.edges, table.series[:, :, 2:].mT, psi)
         root = root.reshape((*tuple(psi.shape), size, size))
         change = beta if value is None else beta - design.least_squares
-        theta = pt.dot(change, np.linalg.inv(design.beta_per_theta).T)
+        theta = pt.sum(np.linalg.inv(design.beta_per_theta) * change[..., None, :], axis=-1)
         errors = pt.sum(root[..., :-1] * theta[..., None, :], axis=-1)
         errors = errors if value is None else errors - root[..., -1]
         # Below the table, every row that the null space does not hold up shrinks with tau.

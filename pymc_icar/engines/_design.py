@@ -100,8 +100,8 @@ def orthonormalise(X: np.ndarray, names: Sequence[Any]) -> tuple[np.ndarray, np.
     if (dependent := singular_values < _COLLINEAR).any():
         involved = np.flatnonzero(np.abs(directions[dependent]).max(axis=0) > 1e3 * _COLLINEAR)
         raise ValueError(
-            f"The columns {listing((names[int(j)] for j in involved), most=20)} are collinear (or all "
-            f"zero), so their coefficients are not identified. Drop {dependent.sum()} of them."
+            f"The columns {listing((names[int(j)] for j in involved), most=20)} are collinear (or "
+            f"all zero), so their coefficients are not identified. Drop {dependent.sum()}."
         )
     return Q, solve_triangular(R, np.eye(p)) / lengths[:, None]
 
