@@ -1,5 +1,6 @@
 """Effective draws a second, against non-centred pm.ICAR under nutpie with the same priors."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -44,15 +45,16 @@ def compare(problem: problems.Problem) -> None:
 
     print(problem.name)
     baseline = rate("pm.ICAR", *sample_pm_icar(problem))
-    graph = problem.build()
 
-    def draws(method: str) -> Any:
-        return problem.fit(graph, method=method, engine="spectral").idata
-
-    for method, target in (("exact", 1000), ("sgs", 200)):
-        (seconds,) = median_seconds(partial(draws, method))
-        ours = rate(f"{method}, spectrum at hand", seconds, draws(method))
+    def report(label: str, draw: Callable[[], Any], target: float) -> None:
+        ours = rate(label, median_seconds(draw, repeats=9)[0], draw())
         print(f"    {verdict(ours / baseline, at_least=target)}")
+
+    report("default fit, from the edges", lambda: problem.fit().idata, 1000)
+    report("the same with every effect", lambda: problem.fit().sample_effects(), 100)
+    spectral = partial(problem.fit, problem.build(), engine="spectral")
+    report("exact, spectrum at hand", lambda: spectral(method="exact").idata, 1000)
+    report("sgs, spectrum at hand", lambda: spectral(method="sgs").idata, 200)
 
 
 if __name__ == "__main__":

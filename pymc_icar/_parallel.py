@@ -4,7 +4,10 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -12,6 +15,12 @@ U = TypeVar("U")
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _native_pools() -> ThreadpoolController:
+    """Kept, because finding the libraries takes as long as a small fit."""
+    return ThreadpoolController()
 
 
 def ordered_map(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
@@ -25,6 +34,8 @@ def ordered_map(function: Callable[[T], U], items: Iterable[T], workers: int) ->
             pass
         return pending.popleft().result()
 
+    # BLAS's own threads would spin on the cores that the workers need.
+    limit = _native_pools().limit(limits=1 if workers > 1 else None, user_api="blas")
     try:
         for item in items:
             pending.append(pool.submit(function, item))
@@ -34,3 +45,4 @@ def ordered_map(function: Callable[[T], U], items: Iterable[T], workers: int) ->
             yield oldest()
     finally:
         pool.shutdown(wait=not pending, cancel_futures=True)
+        limit.restore_original_limits()

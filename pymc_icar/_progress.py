@@ -50,11 +50,14 @@ def track(items: Sequence[T], description: str, enabled: bool = True) -> Iterato
             advance()
 
 
-def interruptible(work: Callable[[], T], description: str, enabled: bool) -> T:
+def interruptible(work: Callable[[], T], description: str, enabled: bool, long: bool = True) -> T:
     """Run a native call that releases the GIL in a thread, so that Ctrl-C returns at once.
 
-    The call itself cannot be cancelled: it ends unheeded, or with the process.
+    The call itself cannot be cancelled: it ends unheeded, or with the process. Work that is not
+    `long` is simply called.
     """
+    if not long:
+        return work()
     outcome: Future[T] = Future()
 
     def run() -> None:

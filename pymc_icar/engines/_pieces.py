@@ -94,7 +94,7 @@ class Piece:
         """From the distance to the nearest singularity, which is at negative tau."""
         width = self.high - self.low
         rate = np.arccosh(3.0) if width == np.inf else np.arcsinh(2 * np.pi / width)
-        digits = np.log(max(0.03 * rows.n, 800) / TOLERANCE)
+        digits = np.log(max(0.3 * rows.n, 800) / TOLERANCE)
         if width < np.inf:
             # Where most modes are mostly spatial, the prior is a small difference of large sums.
             balance = np.log(rows.mass.sum() / rows.laplacian.adjacency.sum())

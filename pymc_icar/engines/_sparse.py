@@ -12,6 +12,7 @@ from pymc_icar.engines._design import Design
 from pymc_icar.engines._moments import Moments, terms_from, triangular_root
 from pymc_icar.engines._pieces import Piece, checked_piece
 from pymc_icar.engines._sparse_draws import draw_effects
+from pymc_icar.graph._spectrum import run_sparse
 from pymc_icar.graph._sum_zero import SumZeroPrecision
 
 _WIDEST_PIECE, _LEAST_ADDITION = 7.0, 3.0
@@ -33,7 +34,9 @@ class SparseEngine:
         self._levels = design.range_part()
         self._sources = rows.mass[:, None] * self._levels
         self._precision = SumZeroPrecision(rows.laplacian, rows.mass, self.p + 1)
-        self._log_pdet, greatest_variance = self._without_data()
+        self._log_pdet, greatest_variance = run_sparse(
+            self._without_data, rows.laplacian.n, progressbar
+        )
         self.bounds = bounds_beyond(rows.greatest_precision, 1 / greatest_variance)
         self._tails = -float(np.log(rows.greatest_precision)), float(np.log(greatest_variance))
         self._pieces: list[Piece] = []
@@ -108,7 +111,6 @@ class SparseEngine:
             -np.inf if low < lower - _TAIL_OVERLAP else low,
             np.inf if high > upper + _TAIL_OVERLAP else high,
         )
-        # Added afresh each time, since a tail's piece may overlap those before it.
         if reach[0] == -np.inf and self._owners(np.array([-np.inf])) < 0:
             self._add(-np.inf, lower)
         if reach[1] == np.inf and self._owners(np.array([np.inf])) < 0:

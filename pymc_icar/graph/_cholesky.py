@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from pymc_icar.graph._kernels import solve_factored
 
 # Below this, QDLDL on two cores is as fast: CHOLMOD's wrapper holds the GIL.
-CHOLMOD_FROM_AREAS = 50_000
+CHOLMOD_FROM_AREAS = 100_000
 
 
 class Cholesky(Protocol):

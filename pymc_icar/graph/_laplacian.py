@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pymc_icar.graph._lattice import LatticeSpectrum, lattice_spectrum
-from pymc_icar.graph._spectrum import Spectrum, decompose
+from pymc_icar.graph._spectrum import Spectrum, decompose, run_sparse
 
 if TYPE_CHECKING:
     from pymc_icar.graph._sum_zero import SumZeroFactor
@@ -106,7 +106,7 @@ class Laplacian:
 
     @cached_property
     def _factor(self) -> SumZeroFactor:
-        return self._new_factor()
+        return run_sparse(self._new_factor, self.n)
 
     @cached_property
     def log_pseudo_determinant(self) -> float:
@@ -132,6 +132,6 @@ class Laplacian:
         if self.lattice is not None:
             variances = self.lattice.area_variances(1 / self.lattice.values)
         else:
-            variances = self._new_factor().variances()
+            variances = run_sparse(lambda: self._new_factor().variances(), self.n)
         variances[self.islands] = 1.0
         return np.exp(self.membership @ np.log(variances) / self.sizes)

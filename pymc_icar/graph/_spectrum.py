@@ -44,9 +44,13 @@ class Spectrum:
 
 
 def run_dense(decomposition: Callable[[], T], areas: int, progressbar: bool) -> T:
-    if areas < _LONG_FROM_AREAS:
-        return decomposition()
-    return interruptible(decomposition, f"Decomposing the graph of {areas:,} areas", progressbar)
+    description = f"Decomposing the graph of {areas:,} areas"
+    return interruptible(decomposition, description, progressbar, areas >= _LONG_FROM_AREAS)
+
+
+def run_sparse(factorisation: Callable[[], T], areas: int, progressbar: bool = True) -> T:
+    description = f"Factorising the graph of {areas:,} areas"
+    return interruptible(factorisation, description, progressbar, areas >= 20 * _LONG_FROM_AREAS)
 
 
 def decompose(laplacian: sp.csr_array, labels: np.ndarray, progressbar: bool) -> Spectrum:
