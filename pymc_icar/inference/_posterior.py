@@ -41,21 +41,27 @@ class Posterior:
         # Neither the density of psi nor the distribution of sigma2 given psi can change over
         # less than 1 / sqrt(n), so that step resolves both.
         step = min(0.05, engine.n**-0.5)
+        least, most = engine.bounds
+        low, high = max(low, least), min(high, most)
         while True:
             self.support, self.table = (low, high), Table(engine, (low, high))
             self.psi = GridDensity.of(self.log_density, self.table, low, high, step)
             first, last = _extent(fine, ceiling > self.psi.log_density.max() - NEGLIGIBLE)
-            growth = max(1.0, (high - low) / 2)
-            low = min(first, low - growth * (self.psi.nodes[0] < low + step))
-            high = max(last, high + growth * (self.psi.nodes[-1] > high - step))
-            if (low, high) == self.support:
-                break
-            if low < engine.bounds[0] or high > engine.bounds[1]:
+            open_below, open_above = (
+                self.psi.nodes[0] < low + step,
+                self.psi.nodes[-1] > high - step,
+            )
+            if (open_below and low <= least) or (open_above and high >= most):
                 raise ValueError(
                     "The posterior of tau does not fall off within the range that can be computed "
-                    f"({np.exp(engine.bounds[0]):.0e} to {np.exp(engine.bounds[1]):.0e}). Check "
-                    "the scale of the graph's weights, and that the response has noise."
+                    f"({np.exp(least):.0e} to {np.exp(most):.0e}). Check the scale of the graph's "
+                    "weights, and that the response has noise."
                 )
+            growth = max(1.0, (high - low) / 2)
+            low = max(least, min(first, low - growth * open_below))
+            high = min(most, max(last, high + growth * open_above))
+            if (low, high) == self.support:
+                break
 
     def log_density(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
         """With beta and sigma2 integrated out, up to a constant."""

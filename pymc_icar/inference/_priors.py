@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_icar.engines._base import Engine, Terms
+from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._table import Table
 from pymc_icar.inference._grid import GridDensity
 
@@ -23,11 +24,18 @@ def approximate(psi: np.ndarray, terms: Terms) -> np.ndarray:
     return psi - 2 * np.logaddexp(np.log(DEFAULT_A), psi)
 
 
+def suits_approximation(rows: Rows) -> bool:
+    """tau scales with the rows' weights over the edges', and DEFAULT_A assumes that both are 1."""
+    scale = np.log(rows.weights).mean() - np.log(rows.laplacian.adjacency.data).mean()
+    return bool(abs(scale) < np.log(10))
+
+
 def check_identified(psi: np.ndarray, terms: Terms, dof: int) -> None:
     """tau is lost if A H+ A' has a single eigenvalue xi off the design. `psi` is a whole scan."""
     # The mean of log(1 + xi / tau), from which that single xi would come back at every tau.
+    # Only near tau = xi is a scan sure to be exact.
     inflation = (terms.log_det + terms.log_det_gram) / dof
-    usable = (inflation > 0.005) & (inflation < 5)
+    usable = (inflation > 0.06) & (inflation < 3.5)
     log_xi = psi[usable] + np.log(np.expm1(inflation[usable]))
     if inflation.max() < 1 / dof or (len(log_xi) > 1 and np.ptp(log_xi) < _UNIDENTIFIED):
         raise ValueError(

@@ -13,7 +13,7 @@ from pymc_icar.graph._areal import ArealGraph, as_graph
 from pymc_icar.graph._checks import is_row_numbers, positions_of
 from pymc_icar.graph._sources import geometry_of
 from pymc_icar.regression import _formula
-from pymc_icar.regression._matching import by_index
+from pymc_icar.regression._matching import area_polygons, by_index, confirmed_by_shapes
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class RegressionData:
     geometry: Any
     response: str
     responses: np.ndarray
-    specification: Any
+    coding: _formula.Coding
     table: TableRows
     fitted: np.ndarray
     rows: Rows
@@ -46,7 +46,7 @@ class RegressionData:
 
     @property
     def coefficients(self) -> list[str]:
-        return list(self.specification.column_names)
+        return list(self.coding.specification.column_names)
 
     @property
     def X(self) -> np.ndarray:
@@ -97,7 +97,7 @@ def _graph(W: Any, geometry: Any, labels: pd.Index | None) -> ArealGraph:
             "There is no graph: pass the neighbours as W, or a GeoDataFrame of polygons as data."
         )
     if W is None:
-        W = geometry if labels is None else geometry.set_axis(labels)[~labels.duplicated()]
+        W = geometry if labels is None else area_polygons(geometry, labels)
     elif (
         labels is not None
         and geometry_of(W) is not None
@@ -108,12 +108,13 @@ def _graph(W: Any, geometry: Any, labels: pd.Index | None) -> ArealGraph:
 
 
 def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
-    """From the table if it has a row for every area, and its rows are areas, not points."""
-    present, first = np.unique(areas, return_index=True)
-    complete = geometry is not None and len(present) == graph.n
-    if complete and (graph._geometry is None or len(areas) == graph.n):
-        return geometry.iloc[first]
-    return graph._geometry
+    """The graph's own, unless the table has a polygon for each area or the graph has none."""
+    if geometry is None or len(np.unique(areas)) < graph.n:
+        return graph._geometry
+    polygons = geometry.geom_type.isin(["Polygon", "MultiPolygon"]).all()
+    if graph._geometry is not None and not (polygons and len(areas) == graph.n):
+        return graph._geometry
+    return area_polygons(geometry, pd.Index(areas)).sort_index()
 
 
 def prepare(
@@ -123,12 +124,14 @@ def prepare(
     labels = None if area is None else _area_labels(area, table)
     left, right = _formula.parse(formula, table)
     response, y = _formula.response(formula, left, table)
-    specification, X = _formula.covariates(formula, right, table)
+    coding, X = _formula.covariates(formula, right, table)
     graph = _graph(W, geometry, labels)
     if labels is None:
         areas, ids = by_index(table.index, graph)
     else:
         areas, ids = positions_of(labels, graph.ids), graph.ids.rename(graph.ids.name or area)
+    if W is not None:
+        confirmed_by_shapes(geometry, areas, graph._geometry)
     table_rows = _table_rows(table, areas, X, weights, offset)
     fitted = np.flatnonzero(~np.isnan(y))
     check_weights(table_rows.weights[fitted], table.index[fitted])
@@ -144,7 +147,7 @@ def prepare(
         geometry=None if shapes is None else shapes.copy().set_axis(ids),
         response=response,
         responses=y,
-        specification=specification,
+        coding=coding,
         table=table_rows,
         fitted=fitted,
         rows=Rows(graph._operator, areas[fitted], table_rows.weights[fitted]),
@@ -169,36 +172,28 @@ def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> Tabl
             given = given | {name: data.sources[name]}
             if given[name] is None:
                 raise ValueError(f"The fit took its {name} from an array. Pass {name}= here too.")
-    _, X = _formula.covariates(data.formula, data.specification, table)
+    X, row_numbers = data.coding.apply(table), is_row_numbers(table.index)
     if given["area"] is not None:
         areas = positions_of(_area_labels(given["area"], table), data.ids)
-    elif (
-        is_row_numbers(table.index)
-        and len(table) == data.graph.n
-        and not table.index.isin(data.ids).all()
-    ):
+    elif row_numbers and len(table) == data.graph.n and not table.index.isin(data.ids).all():
         areas = np.arange(data.graph.n)
     else:
         areas = positions_of(table.index, data.ids)
-        if is_row_numbers(table.index) and len(table) < data.graph.n:
-            _warn_unless_recognised(data, areas, X, geometry)
+    confirmed = confirmed_by_shapes(geometry, areas, data.geometry)
+    if given["area"] is None and row_numbers and not confirmed:
+        _warn_unless_recognised(data, table.index, areas, X)
     return _table_rows(table, areas, X, given["weights"], given["offset"])
 
 
 def _warn_unless_recognised(
-    data: RegressionData, areas: np.ndarray, X: np.ndarray, geometry: Any
+    data: RegressionData, index: pd.Index, areas: np.ndarray, X: np.ndarray
 ) -> None:
-    """A table made from scratch has the same index as the first rows of the fitted one."""
-    if np.array_equal(X, data.table.X[: len(X)]):
-        return
-    if (
-        geometry is not None
-        and data.geometry is not None
-        and geometry.tolist() == data.geometry.iloc[areas].tolist()
-    ):
-        return
-    warn(
-        f"The index of new_data is plain row numbers, so its rows are placed in the areas "
-        f"{listing(data.ids[areas])}. If they lie elsewhere, name a column of ids with area=.",
-        ReliabilityWarning,
-    )
+    """Row numbers are also the index of a table that was made from scratch, or reset."""
+    known, count = data.table, len(index)
+    same_areas = np.array_equal(areas, known.area[:count])
+    if not (same_areas and (index.equals(known.index) or np.array_equal(X, known.X[:count]))):
+        warn(
+            f"The index of new_data is plain row numbers, so its rows are placed in the areas "
+            f"{listing(data.ids[areas])}. If they lie elsewhere, name a column of ids with area=.",
+            ReliabilityWarning,
+        )

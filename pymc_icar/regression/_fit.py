@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import check_choice, check_count
+from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, warn
 from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.engines._design import standardise
+from pymc_icar.engines._rows import Rows
 from pymc_icar.graph._areal import warn_if_disconnected
 from pymc_icar.inference import _priors
 from pymc_icar.inference._exact import ExactPosterior
@@ -18,6 +19,20 @@ from pymc_icar.regression._data import prepare
 from pymc_icar.regression._result import Fit
 
 _PRIORS = {"reference": _priors.reference, "approximate": _priors.approximate}
+
+
+def _chosen_prior(prior: str, method: str, rows: Rows) -> str:
+    suits = _priors.suits_approximation(rows)
+    if prior == "approximate" and not suits:
+        warn(
+            "The approximate prior centres tau on 0.5, which suits weights near 1. Those of the "
+            "rows and of the edges differ by a factor of over 10, so it may outweigh the data. "
+            'Use prior="reference", or rescale the weights.',
+            ReliabilityWarning,
+        )
+    if prior == "auto":
+        return "approximate" if method == "spm" and suits else "reference"
+    return prior
 
 
 def fit(
@@ -62,7 +77,7 @@ def fit(
         and ``"nuts"`` sample the same posterior. ``"spm"`` is a normal approximation at the mode.
     prior : {"auto", "reference", "approximate"}
         For tau. By default the reference prior, or for ``"spm"`` its approximation
-        ``1 / (0.5 + tau)**2``.
+        ``1 / (0.5 + tau)**2`` if the weights are near 1.
     engine : {"auto", "spectral", "sparse"}
         An eigendecomposition, or sparse factors. They agree; ``"auto"`` picks the faster.
     area : str, optional
@@ -98,12 +113,11 @@ def fit(
     check_count("chains", chains)
     check_count("tune", tune, least=0)
     method = "exact" if method == "auto" else method
-    if prior == "auto":
-        prior = "approximate" if method == "spm" else "reference"
     rng = np.random.default_rng(random_seed)
 
     regression = prepare(formula, data, W, area, weights, offset)
     rows = regression.rows
+    prior = _chosen_prior(prior, method, rows)
     design = standardise(
         regression.X, regression.y - regression.offset, rows, regression.coefficients
     )

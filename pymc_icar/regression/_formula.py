@@ -1,8 +1,11 @@
 """The numeric columns that a formula, and the weights and offset, take from a table."""
 
+import ast
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ import pandas as pd
 from formulaic import Formula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.formula import SimpleFormula
+from formulaic.parser.types import Factor
 
 from pymc_icar._messages import listing
 from pymc_icar.engines._design import check_finite
@@ -41,14 +45,32 @@ def parse(formula: str, table: pd.DataFrame) -> tuple[Any, Any]:
     return left, right
 
 
+def _names(side: Any) -> set[str]:
+    """formulaic leaves out the columns inside its own transforms, such as scale(y)."""
+    names = set(side.required_variables)
+    for factor in (factor for term in side for factor in term.factors):
+        if factor.eval_method is Factor.EvalMethod.PYTHON:
+            nodes = list(ast.walk(ast.parse(re.sub("`.*?`", "0", factor.expr).strip())))
+            called = [node.func for node in nodes if isinstance(node, ast.Call)]
+            names |= {n.id for n in nodes if isinstance(n, ast.Name) and n not in called}
+            names |= set(re.findall("`(.*?)`", factor.expr))
+    return names
+
+
 def _used(formula: str, side: Any, table: pd.DataFrame) -> pd.DataFrame:
+    """The columns that one side reads, with all text in a form that formulaic takes for text."""
     with _explained(formula, table):
-        return table[table.columns.intersection(list(side.required_variables))]
+        used = table[table.columns.intersection(list(_names(side)))]
+    text = [name for name, dtype in used.dtypes.items() if isinstance(dtype, pd.StringDtype)]
+    return used.astype(dict.fromkeys(text, object))
 
 
-def _evaluate(formula: str, side: Any, table: pd.DataFrame) -> Any:
+def _evaluate(formula: str, side: Any, table: pd.DataFrame, used: pd.DataFrame) -> Any:
+    table = table.reset_index(drop=True)
+    for name, column in used.items():
+        table[name] = column.reset_index(drop=True)
     with _explained(formula, table):
-        return side.get_model_matrix(table.reset_index(drop=True), na_action="ignore")
+        return side.get_model_matrix(table, na_action="ignore")
 
 
 def _finite(matrix: Any, index: pd.Index) -> np.ndarray:
@@ -60,10 +82,11 @@ def _finite(matrix: Any, index: pd.Index) -> np.ndarray:
 
 def response(formula: str, side: Any, table: pd.DataFrame) -> tuple[str, np.ndarray]:
     """Its name and values: NaN where it is missing, but never where a transform fails."""
-    present = _used(formula, side, table).notna().all(axis=1).to_numpy()
+    used = _used(formula, side, table)
+    present = used.notna().all(axis=1).to_numpy()
     if not present.any():
         raise ValueError("The response is missing in every row. Check that it is the right column.")
-    matrix = _evaluate(formula, side, table if present.all() else table[present])
+    matrix = _evaluate(formula, side, table[present], used[present])
     if matrix.shape[1] != 1:
         raise ValueError(
             f"The response must be one numeric column, but it gives {listing(matrix.columns)}. "
@@ -74,15 +97,56 @@ def response(formula: str, side: Any, table: pd.DataFrame) -> tuple[str, np.ndar
     return matrix.columns[0], values
 
 
-def covariates(formula: str, side: Any, table: pd.DataFrame) -> tuple[Any, np.ndarray]:
-    """The matrix, after a specification that can serve as `side` to code new rows alike."""
-    # Checked first, because a missing category would be coded as the baseline.
-    for name, column in _used(formula, side, table).items():
+def _complete(formula: str, side: Any, table: pd.DataFrame) -> pd.DataFrame:
+    """Checked before coding, which would take a missing category for the baseline."""
+    used = _used(formula, side, table)
+    for name, column in used.items():
         check_finite(f"Column {name!r}", np.where(column.isna(), np.nan, 0), table.index)
-    matrix = _evaluate(formula, side, table)
+    return used
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How the fitted table became X, with a sample of both to check that it carries over."""
+
+    formula: str
+    specification: Any
+    sample: pd.DataFrame
+    coded_sample: np.ndarray
+
+    def _code(self, table: pd.DataFrame) -> np.ndarray:
+        used = _complete(self.formula, self.specification.formula, table)
+        # formulaic would copy a category that arrives as a number into every indicator.
+        factors = self.sample.select_dtypes(["object", "category"]).columns.intersection(
+            used.columns
+        )
+        numbers = [name for name in factors if pd.api.types.is_numeric_dtype(used[name])]
+        used = used.astype(dict.fromkeys(numbers, object))
+        return _finite(_evaluate(self.formula, self.specification, table, used), table.index)
+
+    def apply(self, table: pd.DataFrame) -> np.ndarray:
+        try:
+            carries_over = np.allclose(self._code(self.sample), self.coded_sample, 1e-9, 0)
+        except ValueError:
+            carries_over = False
+        if not carries_over:
+            raise ValueError(
+                f"A term of {self.formula!r} depends on the other rows, as x - x.mean() does, and "
+                "would mean something else in new_data. Use center() or scale(), which keep the "
+                "fitted values, or compute the column beforehand."
+            )
+        return self._code(table)
+
+
+def covariates(formula: str, side: Any, table: pd.DataFrame) -> tuple[Coding, np.ndarray]:
+    used = _complete(formula, side, table)
+    for name in used.select_dtypes("category"):
+        used[name] = used[name].cat.remove_unused_categories()
+    matrix = _evaluate(formula, side, table, used)
     if matrix.shape[1] == 0:
         raise ValueError('The formula has no terms. For an intercept alone, write "y ~ 1".')
-    return matrix.model_spec, _finite(matrix, table.index)
+    X, sample = _finite(matrix, table.index), [len(table) - 1, 0]
+    return Coding(formula, matrix.model_spec, used.iloc[sample].copy(), X[sample]), X
 
 
 def named_column(argument: str, name: str, table: pd.DataFrame) -> pd.Series:

@@ -200,15 +200,18 @@ class Fit:
     def loo(self, **kwargs: Any) -> Any:
         """ArviZ's leave-one-out cross-validation, pointwise; keywords go to ``az.loo``.
 
-        Adds to ``.idata`` a ``log_likelihood`` group: each row's density given the other rows.
-        ``az.compare`` takes the results, or the ``.idata``, of fits to the same rows.
+        Adds to ``.idata`` a ``log_likelihood`` group: each row's density given the other rows,
+        sorted by id. ``az.compare`` takes the results, or the ``.idata``, of fits to the same rows.
         """
+        terms = conditional_log_densities(self._posterior.engine, self._draws, self._progressbar)
+
         import arviz as az
 
         from pymc_icar._compat import set_group
 
-        terms = conditional_log_densities(self._posterior.engine, self._draws, self._progressbar)
-        set_group(self.idata, "log_likelihood", self._dataset({"y": terms}))
+        # az.compare pairs rows by position, and two graphs may order their areas differently.
+        group = self._dataset({"y": terms}).sortby(self._data.row_dim)
+        set_group(self.idata, "log_likelihood", group)
         return az.loo(self.idata, **({"pointwise": True} | kwargs))
 
     @cached_property

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pymc_icar as pmi
 from tests import cases, dense
 from tests.cases import GRAPHS, any_weights, columbus, counties, sat, simulate
 from tests.checks import (
@@ -84,6 +85,18 @@ def test_the_approximate_prior_on_a_disconnected_graph():
 def test_a_complete_graph_is_refused(engine):
     with pytest.raises(ValueError, match="tau is not identified"):
         simulate(1 - np.eye(12)).fit(engine=engine)
+
+
+def test_the_leaves_of_a_star_are_refused(engine):
+    graph = pmi.ArealGraph.from_edges([(0, leaf) for leaf in range(1, 300)])
+    table = pd.DataFrame({"y": np.r_[np.nan, np.sin(np.arange(299))]})
+    with pytest.raises(ValueError, match="tau is not identified"):
+        pmi.fit("y ~ 1", table, graph, engine=engine)
+
+
+def test_the_smallest_map(engine):
+    case = cases.Case("y ~ 1", pd.DataFrame({"y": [0.3, -1, 2]}), pmi.ArealGraph.lattice(1, 3))
+    assert_quantiles(quantile_table(case.fit(engine=engine)), case.dense().quantiles(), 1e-6)
 
 
 def test_a_coefficient_for_every_area_is_refused(engine):

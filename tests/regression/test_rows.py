@@ -118,7 +118,7 @@ def test_loo_terms_match_brute_force(engine, layout):
     result = case.fit(engine=engine, chains=2, draws=200)
     result.loo()
     terms, draws = result.idata.log_likelihood["y"], result.idata.posterior
-    terms = terms.sortby(terms.dims[-1]).to_numpy()
+    terms = terms.to_numpy()
     root = np.sqrt(case.table.get("weights", np.ones(len(case.y))))
     omega = case.dense(psi=np.zeros(1)).omega
     for draw in range(0, 200, 25):
@@ -175,3 +175,59 @@ def test_copied_rows_are_refused():
     case = simulate(GRAPHS["irregular"], layout="weighted")
     with pytest.raises(ValueError, match="Drop copied rows"):
         Case(case.formula, pd.concat([case.table] * 2), case.graph).fit()
+
+
+@pytest.mark.filterwarnings("ignore:SPM is a large-sample")
+def test_the_approximate_prior_is_not_trusted_with_weights_far_from_one():
+    case = columbus()
+    result, expected = (
+        case.fit(method="spm", weights=1e-6),
+        case.fit(method="spm", prior="reference"),
+    )
+    np.testing.assert_allclose(result.effects()["mean"], expected.effects()["mean"], atol=1e-4)
+    with pytest.warns(pmi.ReliabilityWarning, match="may outweigh the data"):
+        case.fit(prior="approximate", weights=1e-6)
+
+
+def test_an_area_is_the_union_of_its_rows_polygons():
+    table = columbus().table.assign(district=np.arange(49) // 2)
+    result, whole = pmi.fit("CRIME ~ INC", table, area="district"), table.dissolve("district")
+    assert (result.graph.adjacency != pmi.ArealGraph(whole).adjacency).nnz == 0
+    np.testing.assert_allclose(result.effects().area, whole.area)
+
+
+def test_rows_with_the_shapes_of_other_areas_are_refused():
+    case = columbus()
+    reordered = case.table.iloc[::-1].reset_index(drop=True)
+    with pytest.raises(ValueError, match="shapes of other areas"):
+        pmi.fit(case.formula, reordered, case.graph)
+    with pytest.raises(ValueError, match="shapes of other areas"):
+        case.fit().predict(reordered)
+
+
+@pytest.mark.parametrize("dtype", ["category", "string", object])
+def test_factors_stay_factors(dtype):
+    case, codes = columbus(), pd.Series(np.arange(49) % 3 + 1)
+    column = (
+        codes.astype(pd.CategoricalDtype(range(5)))
+        if dtype == "category"
+        else codes.astype(str).astype(dtype)
+    )
+    result = pmi.fit("CRIME ~ k", case.table.assign(k=column))
+    assert list(result.summary().index[1:3]) == ["beta[k[T.2]]", "beta[k[T.3]]"]
+    if dtype == "category":
+        np.testing.assert_allclose(result.predict(case.table.assign(k=codes)), result.predict())
+    else:
+        with pytest.raises(ValueError, match="categories outside"):
+            result.predict(case.table.assign(k=codes))
+
+
+def test_a_term_that_depends_on_other_rows_is_not_carried_to_new_ones():
+    table = columbus().table
+    with pytest.raises(ValueError, match=r"Use center\(\) or scale\(\)"):
+        pmi.fit("CRIME ~ I(INC - INC.mean())", table).predict(table.iloc[3:6])
+
+
+def test_a_missing_response_inside_a_transform():
+    table = columbus().table.assign(CRIME=lambda t: t["CRIME"].where(t.index > 0))
+    assert pmi.fit("scale(CRIME) ~ INC", table).residuals()["response"].isna().sum() == 1
