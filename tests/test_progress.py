@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import pytest
@@ -18,7 +19,10 @@ def test_only_long_work_shows_a_bar(quiet_seconds, enabled, shown, monkeypatch, 
     assert ("Counting" in capsys.readouterr().err) == shown
 
 
-def test_ctrl_c_does_not_wait_for_native_work():
+def test_ctrl_c_does_not_wait_for_native_work(request):
+    # A shell starts its background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     release, finished = threading.Event(), threading.Event()
 
     def work():

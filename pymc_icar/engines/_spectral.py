@@ -11,9 +11,17 @@ from pymc_icar.engines._design import Design
 from pymc_icar.engines._moments import Moments, terms_from
 from pymc_icar.engines._rows import Rows
 from pymc_icar.graph._lattice import LatticeSpectrum
-from pymc_icar.graph._spectrum import SPARSE_REMEDY, Spectrum, run_dense
+from pymc_icar.graph._spectrum import SPARSE_REMEDY, Spectrum, require_decomposition, run_dense
 
 _CACHE_FLOATS = 2**17
+
+
+def require_spectrum(rows: Rows) -> None:
+    n = rows.laplacian.n
+    if not rows.plain:
+        require_floats(9 * n * n, f"The spectrum of {n:,} areas with these rows", SPARSE_REMEDY)
+    elif not rows.laplacian.has_spectrum:
+        require_decomposition(rows.laplacian.sizes)
 
 
 def _seen_through(rows: Rows, progressbar: bool) -> Spectrum:
@@ -22,7 +30,7 @@ def _seen_through(rows: Rows, progressbar: bool) -> Spectrum:
     The first `rows.rank` have information 1. The rest vanish wherever there are rows.
     """
     n = rows.laplacian.n
-    require_floats(9 * n * n, f"The spectrum of {n:,} areas with these rows", SPARSE_REMEDY)
+    require_spectrum(rows)
     spectrum = rows.laplacian.spectrum(progressbar)
     fields = spectrum.vectors / np.sqrt(spectrum.values)
     seen = np.sqrt(rows.mass)[:, None] * fields

@@ -90,6 +90,10 @@ class Laplacian:
     def lattice(self) -> LatticeSpectrum | None:
         return lattice_spectrum(self.adjacency)
 
+    @property
+    def has_spectrum(self) -> bool:
+        return self._spectrum is not None or self.lattice is not None
+
     def spectrum(self, progressbar: bool = True) -> Spectrum | LatticeSpectrum:
         if self.lattice is not None:
             return self.lattice

@@ -13,7 +13,7 @@ from pymc_icar._progress import interruptible
 
 T = TypeVar("T")
 
-SPARSE_REMEDY = 'Use engine="sparse" or "auto", which need no eigendecomposition.'
+SPARSE_REMEDY = 'Use engine="sparse", which needs no eigendecomposition.'
 NEARLY_DISCONNECTED = (
     "The graph's weights span so many orders of magnitude that it is disconnected to "
     "machine precision. Set the negligible weights to zero, or raise them."
@@ -53,15 +53,21 @@ def run_sparse(factorisation: Callable[[], T], areas: int, progressbar: bool = T
     return interruptible(factorisation, description, progressbar, areas >= 20 * _LONG_FROM_AREAS)
 
 
-def decompose(laplacian: sp.csr_array, labels: np.ndarray, progressbar: bool) -> Spectrum:
-    """Decompose each component on its own, so that the rank comes from the graph."""
-    n, sizes = len(labels), np.bincount(labels)
+def require_decomposition(sizes: np.ndarray) -> None:
+    """Refuse components of these sizes if their eigendecomposition cannot fit in memory."""
+    n = int(sizes.sum())
     # LAPACK's divide and conquer: input, its copy, two of workspace, output.
     require_floats(
         5 * int(sizes.max()) ** 2 + (n * n if len(sizes) > 1 else 0),
         f"The eigendecomposition of {n:,} areas",
         SPARSE_REMEDY,
     )
+
+
+def decompose(laplacian: sp.csr_array, labels: np.ndarray, progressbar: bool) -> Spectrum:
+    """Decompose each component on its own, so that the rank comes from the graph."""
+    n, sizes = len(labels), np.bincount(labels)
+    require_decomposition(sizes)
     if len(sizes) == 1:
         values, vectors = _decompose_connected(laplacian, progressbar)
     else:

@@ -10,6 +10,7 @@ from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, w
 from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.engines._design import standardise
 from pymc_icar.engines._rows import Rows
+from pymc_icar.engines._spectral import require_spectrum
 from pymc_icar.graph._areal import warn_if_disconnected
 from pymc_icar.inference import _priors
 from pymc_icar.inference._exact import ExactPosterior
@@ -117,6 +118,8 @@ def fit(
 
     regression = prepare(formula, data, W, area, weights, offset)
     rows = regression.rows
+    if engine == "spectral":
+        require_spectrum(rows)
     prior = _chosen_prior(prior, method, rows)
     design = standardise(
         regression.X, regression.y - regression.offset, rows, regression.coefficients

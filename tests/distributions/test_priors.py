@@ -83,12 +83,13 @@ def test_gradient_of_the_reference_prior():
 def test_prior_and_likelihood_share_one_eigendecomposition(monkeypatch):
     # Weights that no other test has, so that their spectrum is not at hand.
     case, sizes, eigh = simulate(random_weights([37], seed=371, weighted=True)), [], np.linalg.eigh
-    monkeypatch.setattr(np.linalg, "eigh", lambda a: sizes.append(len(a)) or eigh(a))
+    monkeypatch.setattr(np.linalg, "eigh", lambda a: sizes.append(a.shape[-1]) or eigh(a))
     for name in ("eig", "eigvals", "eigvalsh"):
         monkeypatch.delattr(np.linalg, name)
     regression(case).logp()
     pmi.ReferencePrior.dist(case.graph.adjacency, case.X[:, :2])
-    assert sizes == [37]
+    # The others are of the few columns of [X, y].
+    assert [size for size in sizes if size > 4] == [37]
 
 
 @pytest.mark.parametrize(

@@ -58,8 +58,9 @@ def test_logp_and_gradient_are_those_of_the_dense_normal(engine, case, form):
     np.testing.assert_allclose(function(POINT)[1], expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
-@pytest.mark.parametrize("form", ["mu", "X and beta"])
+# The table under numba is left to the nutpie fits, since it is slow to compile.
+@pytest.mark.filterwarnings("ignore::numba.NumbaPerformanceWarning")
+@pytest.mark.parametrize(("form", "mode"), [("mu", "NUMBA"), ("mu", "JAX"), ("X and beta", "JAX")])
 def test_gradients_on_other_backends(form, mode):
     x = pt.vector(shape=(5,))
     logp = pm.logp(distribution(GENERAL, x, form, "sparse"), GENERAL.y)

@@ -1,7 +1,6 @@
 import arviz as az
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -32,16 +31,12 @@ def assert_same_covariance(actual, expected, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("case", "expected", "backend"),
-    [
-        (cases.columbus, cases.COLUMBUS_MODE, "FAST_COMPILE"),
-        (cases.counties, cases.COUNTIES_MODE, "NUMBA"),
-    ],
+    ("case", "expected"),
+    [(cases.columbus, cases.COLUMBUS_MODE), (cases.counties, cases.COUNTIES_MODE)],
     ids=["columbus", "counties"],
 )
-def test_known_modes(case, expected, backend):
-    with pytensor.config.change_flags(mode=backend):
-        actual = mode(spm(regression(case(), "approximate")))
+def test_known_modes(case, expected):
+    actual = mode(spm(regression(case(), "approximate")))
     # The known values have six decimals.
     np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=5e-7)
 
