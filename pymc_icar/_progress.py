@@ -25,10 +25,13 @@ def progress(description: str, total: int | None, enabled: bool) -> Iterator[Cal
             from rich.console import Console
             from rich.progress import Progress, TimeElapsedColumn
 
+            console = Console(stderr=True)
             bar = Progress(
                 *Progress.get_default_columns()[:-1],
                 TimeElapsedColumn(),
-                console=Console(stderr=True),
+                console=console,
+                # In a log file a transient bar leaves only a blank line.
+                disable=not (console.is_terminal or console.is_jupyter),
                 transient=True,
             )
             bar.add_task(description, total=total)

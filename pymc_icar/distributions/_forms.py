@@ -38,7 +38,8 @@ def choose_form(layout: Layout, value: Tensor, mean: list[Tensor]) -> Form:
     X = constant_value(mean[0]) if len(mean) == 2 else None
     if X is not None and y is not None and y.ndim == 1 and independent(X, y - layout.offset):
         return Tabulated(layout.table(X, y))
-    return Rotated(layout) if rows.plain and layout.engine == "spectral" else Solved(layout)
+    dense = rows.plain and layout.engine == "spectral" and rows.laplacian.lattice is None
+    return Rotated(layout) if dense else Solved(layout)
 
 
 class Rotated:
