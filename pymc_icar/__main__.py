@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import pymc_icar as pmi
 
@@ -19,20 +18,6 @@ def _example_map() -> Path:
     if spec is None or spec.origin is None:
         raise ValueError("The example map comes with libpysal. Install it: pip install libpysal")
     return Path(spec.origin).parent / "examples" / "columbus" / "columbus.shp"
-
-
-def _read_map(path: Path) -> Any:
-    import geopandas as gpd
-
-    if not path.exists():
-        raise ValueError(f"There is no file {path}.")
-    try:
-        table = gpd.read_file(f"/vsigzip/{path}" if path.suffix == ".gz" else path)
-    except RuntimeError as error:
-        raise ValueError(f"{path} cannot be read as a map: {error}") from error
-    if not isinstance(table, gpd.GeoDataFrame):
-        raise ValueError(f"{path} has no polygons. Give a shapefile, GeoPackage or GeoJSON file.")
-    return table
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -58,6 +43,8 @@ def _parser() -> argparse.ArgumentParser:
 def _run(options: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
+    from pymc_icar.graph._files import read_map
+
     figure = Figure(figsize=(8, 5), layout="constrained")
     formats = figure.canvas.get_supported_filetypes()
     if options.output.suffix[1:].lower() not in formats or not options.output.parent.is_dir():
@@ -66,7 +53,7 @@ def _run(options: argparse.Namespace) -> None:
         )
     result = pmi.fit(
         options.formula or _EXAMPLE_FORMULA,
-        _read_map(options.map or _example_map()),
+        read_map(options.map or _example_map()),
         method=options.method,
         random_seed=options.seed,
     )

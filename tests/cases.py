@@ -13,6 +13,7 @@ from formulaic import model_matrix
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.spatial import Delaunay
+from shapely import box
 
 import pymc_icar as pmi
 from pymc_icar.__main__ import _example_map
@@ -118,6 +119,15 @@ def counties():
         " + log(pct_bachelor) + log(unemployment_rate) + metro1 + metro2 + metro3"
     )
     return Case(formula, table, pmi.ArealGraph.from_edges(edges))
+
+
+def weights_of(graph):
+    return graph.adjacency.toarray()
+
+
+def squares(rows, cols, gap=0.0):
+    cells = [box(j, -i, j + 1 - gap, 1 - i - gap) for i in range(rows) for j in range(cols)]
+    return gpd.GeoDataFrame(geometry=cells)
 
 
 def random_weights(sizes, seed=0, weighted=False):

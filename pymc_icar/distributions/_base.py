@@ -4,10 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import _change_dist_size, convert_shape, rv_size_is_none
+from pymc.distributions.shape_utils import (
+    _change_dist_size,
+    convert_dims,
+    convert_shape,
+    rv_size_is_none,
+)
 from pymc.pytensorf import constant_fold, normalize_rng_param
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
@@ -15,8 +21,9 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_icar.distributions._callback import Callback
 from pymc_icar.engines._design import check_finite, check_rows
-from pymc_icar.graph._areal import as_graph
+from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._laplacian import Laplacian
+from pymc_icar.graph._use import as_graph, check_order
 
 Tensor = Any
 
@@ -64,16 +71,27 @@ class MapDistribution(Continuous):
     """A distribution of one value an area, whose first parameter is W."""
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
+        graph = as_graph(args[0] if args else kwargs.pop("W", None))
         values = None if observed is None else current_value(observed)
         if values is not None and values.ndim:
             # Left to PyMC, the data's length would go unchecked whenever dims are given.
-            graph = as_graph(args[0] if args else kwargs.pop("W", None))
             rows = len(kwargs["area"]) if np.ndim(kwargs.get("area", 0)) == 1 else graph.n
             check_not_column("The observed response", values.shape, rows)
             check_rows("The observed response", values.shape[-1], rows)
             check_finite("The observed response", values)
-            args = (graph, *args[1:])
-        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+        if kwargs.get("area") is None:
+            if isinstance(observed, pd.Series):
+                check_tables(graph, observed=observed)
+            model, dims = pm.Model.get_context(False), convert_dims(kwargs.get("dims"))
+            if model is not None and dims and (labels := model.coords.get(dims[-1])):
+                check_order(f"The dimension {dims[-1]!r}", pd.Index(labels), graph)
+        return super().__new__(cls, name, graph, *args[1:], observed=observed, **kwargs)
+
+
+def check_tables(graph: ArealGraph, **given: Any) -> None:
+    for name, value in given.items():
+        if isinstance(value, pd.Series | pd.DataFrame):
+            check_order(name, value.index, graph)
 
 
 def batch_shape(params: Sequence[Tensor], core_ndims: Sequence[int]) -> tuple[Any, ...]:

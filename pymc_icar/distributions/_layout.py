@@ -14,7 +14,7 @@ from pymc_icar.engines._design import check_finite, checked_covariates, column_n
 from pymc_icar.engines._rows import Rows, check_weights
 from pymc_icar.engines._table import Table
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._checks import positions_of
+from pymc_icar.graph._ids import positions_of
 
 
 def _fixed_numbers(name: str, given: Any, rows: int) -> np.ndarray:

@@ -22,6 +22,7 @@ from pymc_icar.distributions._base import (
     check_area_axis,
     check_not_column,
     check_positive,
+    check_tables,
     constant_value,
     current_value,
     standard,
@@ -36,7 +37,7 @@ from pymc_icar.engines._design import (
     column_names,
     orthonormalise,
 )
-from pymc_icar.graph._areal import as_graph, warn_if_disconnected
+from pymc_icar.graph._use import as_graph, warn_if_disconnected
 
 
 class MarginalRV(FixedDataRV):
@@ -130,6 +131,8 @@ class MarginalICAR(MapDistribution):
         **kwargs: Any,
     ) -> Tensor:
         graph = as_graph(W)
+        if area is None:
+            check_tables(graph, X=X, mu=mu, weights=weights, offset=offset)
         layout = Layout(graph, area, weights, offset, engine)
         shape, n = convert_shape(kwargs.get("shape")), layout.rows.n
         check_area_axis(shape, n)

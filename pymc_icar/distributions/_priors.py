@@ -18,13 +18,14 @@ from pymc_icar.distributions._base import (
     Tensor,
     as_float,
     check_positive,
+    check_tables,
     constant_value,
     standard,
 )
 from pymc_icar.distributions._callback import Callback
 from pymc_icar.distributions._layout import Layout
 from pymc_icar.distributions._series import interpolate
-from pymc_icar.graph._areal import as_graph
+from pymc_icar.graph._use import as_graph
 from pymc_icar.inference._priors import DEFAULT_A, ReferenceCurve, reference_curve
 
 
@@ -165,7 +166,10 @@ class ReferencePrior(PositiveContinuous):
         engine: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
-        layout = Layout(as_graph(W), area, weights, None, engine)
+        graph = as_graph(W)
+        if area is None:
+            check_tables(graph, X=X, weights=weights)
+        layout = Layout(graph, area, weights, None, engine)
         if isinstance(X, Variable) and (X := constant_value(X)) is None:
             raise TypeError(
                 "ReferencePrior is computed once from X, so X cannot be a pm.Data or a random "

@@ -20,8 +20,8 @@ from pymc_icar.distributions._base import (
     unit_field,
 )
 from pymc_icar.distributions._transform import ComponentZeroSum, component_sums
-from pymc_icar.graph._areal import as_graph, warn_if_disconnected
 from pymc_icar.graph._laplacian import Laplacian, shared_laplacian
+from pymc_icar.graph._use import as_graph, warn_if_disconnected
 
 _SUM_TOLERANCE = 1e-9
 

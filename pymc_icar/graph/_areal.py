@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import copy
+from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pymc_icar._messages import DisconnectedGraphWarning, listing, warn
-from pymc_icar.graph._checks import checked_ids, square_matrix, symmetric_weights
+from pymc_icar._messages import listing
+from pymc_icar.graph._checks import asymmetry, check_entries, square_matrix
 from pymc_icar.graph._edges import edge_adjacency, lattice_adjacency
+from pymc_icar.graph._files import named_format, read_map, read_neighbours
+from pymc_icar.graph._formats import format_gal, format_inla
+from pymc_icar.graph._ids import checked_ids, find, is_row_numbers
 from pymc_icar.graph._laplacian import Laplacian, shared_laplacian
-from pymc_icar.graph._sources import geometry_of, matrix_and_ids, polygon_adjacency
+from pymc_icar.graph._plot import draw_graph
+from pymc_icar.graph._polygons import polygon_adjacency, shortest_links
+from pymc_icar.graph._sources import fingerprints, geometry_of, matrix_and_ids
+from pymc_icar.graph._weights import from_laplacian, symmetrised
 
 
 class ArealGraph:
@@ -23,41 +32,69 @@ class ArealGraph:
 
     Parameters
     ----------
-    W : GeoDataFrame, libpysal Graph or W, DataFrame, or sparse or dense matrix
+    W : GeoDataFrame, libpysal Graph or W, DataFrame, sparse or dense matrix, or path
         Polygons (joined by queen contiguity), or symmetric, non-negative weights with a zero
-        diagonal. The order of the areas is that of the input.
+        diagonal, or their Laplacian. The order of the areas is that of the input.
     ids : sequence, optional
         A name for each area, in place of any that `W` carries.
 
     Examples
     --------
     >>> ArealGraph([[0, 1, 0], [1, 0, 2], [0, 2, 0]], ids=["a", "b", "c"])
-    ArealGraph(3 areas, 2 edges, 1 component)
+    ArealGraph(3 areas, 2 edges, degree 1 to 2 (mean 1.3), 1 component)
     """
 
+    _lattice_shape: tuple[int, int] | None = None
+    _geometry: Any = None
+    _fingerprints = pd.DataFrame()
+    _ordered = True
+    """False where the areas are in the order in which a list of edges happened to name them."""
+    _added: tuple[tuple[int, int, float], ...] = ()
+
     def __init__(self, W: Any, ids: Any = None) -> None:
-        self._lattice_shape: tuple[int, int] | None = None
-        self._geometry: Any = None
+        self._load(W, ids)
+        _ = self._operator
+
+    def _load(self, W: Any, ids: Any) -> None:
+        if isinstance(W, str | PathLike):
+            W = self.read(W)
+        elif geometry_of(W) is not None:
+            W = self.from_geometry(W)
         if isinstance(W, ArealGraph):
-            self._lattice_shape, self._geometry = W._lattice_shape, W._geometry
-            matrix, own_ids = W.adjacency, W._ids
-        elif (geometry := geometry_of(W)) is not None:
-            self._geometry = geometry.copy()
-            matrix, own_ids = polygon_adjacency(geometry, "queen"), geometry.index
+            vars(self).update(vars(W))
+            self._set(W._weights, W._ids if ids is None else ids)
         else:
             matrix, own_ids = matrix_and_ids(W)
-        matrix = square_matrix(matrix)
-        ids = own_ids if ids is None else ids
-        self._ids: pd.Index | None = None if ids is None else checked_ids(ids, matrix.shape[0])
-        names = pd.RangeIndex(matrix.shape[0]) if self._ids is None else self._ids
-        self._operator: Laplacian = shared_laplacian(symmetric_weights(matrix, names))
+            self._set(from_laplacian(square_matrix(matrix)), own_ids if ids is None else ids)
+
+    def _set(self, matrix: sp.csr_array, ids: Any) -> None:
+        self._weights = matrix
+        self._ids: pd.Index | None = None if ids is None else checked_ids(ids, self.n)
+        check_entries(matrix, self.ids)
+        self._asymmetry = asymmetry(matrix, self.ids)
+        if self._asymmetry is None:
+            self._laplacian = shared_laplacian(square_matrix((matrix + matrix.T) / 2))
+            self._weights = self._laplacian.adjacency
 
     @classmethod
-    def from_geometry(cls, gdf: Any, contiguity: str = "queen") -> Self:
+    def _perhaps_directed(cls, W: Any, ids: Any = None) -> Self:
+        graph = cls.__new__(cls)
+        graph._load(W, ids)
+        return graph
+
+    @property
+    def _operator(self) -> Laplacian:
+        if self._asymmetry is not None:
+            raise ValueError(self._asymmetry)
+        return self._laplacian
+
+    @classmethod
+    def from_geometry(cls, gdf: Any, contiguity: str = "queen", *, tolerance: float = 0.0) -> Self:
         """Join the polygons of a GeoDataFrame or GeoSeries; its index gives the ids.
 
         With ``"queen"`` contiguity one shared point makes neighbours; ``"rook"`` needs a
-        stretch of border. Overlapping polygons are neighbours under both.
+        stretch of border. Overlapping polygons are neighbours under both. Borders that miss
+        each other by up to `tolerance`, in the map's units, count as shared.
         """
         geometry = geometry_of(gdf)
         if geometry is None:
@@ -65,8 +102,8 @@ class ArealGraph:
                 f"from_geometry needs a GeoDataFrame or GeoSeries with polygons, and this "
                 f"{type(gdf).__name__} has none. Read the map with geopandas.read_file."
             )
-        graph = cls(polygon_adjacency(geometry, contiguity), geometry.index)
-        graph._geometry = geometry.copy()
+        graph = cls(polygon_adjacency(geometry, contiguity, tolerance), geometry.index)
+        graph._geometry, graph._fingerprints = geometry.copy(), fingerprints(gdf)
         return graph
 
     @classmethod
@@ -88,7 +125,61 @@ class ArealGraph:
         weights : sequence of float, optional
             One weight an edge; 1 by default.
         """
-        return cls(*edge_adjacency(edges, n, ids, weights))
+        graph = cls(*edge_adjacency(edges, n, ids, weights))
+        graph._ordered = ids is not None or graph._ids is None
+        return graph
+
+    @classmethod
+    def read(
+        cls,
+        path: str | PathLike[str],
+        format: str | None = None,
+        *,
+        ids: Any = None,
+        weights: bool | None = None,
+        header: bool | None = None,
+        encoding: str | None = None,
+        contiguity: str = "queen",
+        tolerance: float = 0.0,
+    ) -> Self:
+        """Read a neighbour file or a map. A directed graph needs :meth:`symmetrize` before use.
+
+        Parameters
+        ----------
+        path : str or path
+        format : {"gal", "gwt", "inla", "geobugs", "csv", "map"}, optional
+            By default from the suffix, or from the text.
+        ids : str or sequence, optional
+            For a map, its column of ids. Otherwise the ids of all areas, in the map's order:
+            GWT and CSV files are matched to them, and the other formats' areas renamed.
+        weights : bool, optional
+            Whether to use the file's weights. By default not those of a GWT file, which are
+            usually distances.
+        header : bool, optional
+            Whether a CSV file has one, where that cannot be told.
+        encoding : str, optional
+            Needed only if it is not UTF-8, UTF-16 or UTF-32.
+        contiguity, tolerance
+            For a map, as in :meth:`from_geometry`.
+        """
+        path = Path(path).expanduser()
+        kind = named_format(path, format)
+        if kind == "map":
+            table = read_map(path)
+            if isinstance(ids, str) and ids not in table:
+                raise ValueError(f"ids={ids!r} is not among the columns {listing(table, 20)}.")
+            if ids is not None:
+                table = table.set_index(
+                    ids if isinstance(ids, str) else checked_ids(ids, len(table))
+                )
+            return cls.from_geometry(table, contiguity, tolerance=tolerance)
+        if isinstance(ids, str):
+            raise TypeError("A neighbour file has no columns. Pass the ids themselves as ids=.")
+        ids = None if ids is None else checked_ids(ids)
+        parsed = read_neighbours(path, kind, ids, weights, header, encoding)
+        graph = cls._perhaps_directed(parsed.matrix, parsed.ids if ids is None else ids)
+        graph._ordered = parsed.ordered
+        return graph
 
     @classmethod
     def lattice(cls, rows: int, cols: int, neighbors: str = "rook") -> Self:
@@ -100,7 +191,7 @@ class ArealGraph:
     @property
     def n(self) -> int:
         """The number of areas."""
-        return self._operator.n
+        return int(self._weights.shape[0])
 
     @property
     def n_edges(self) -> int:
@@ -114,8 +205,8 @@ class ArealGraph:
 
     @property
     def adjacency(self) -> sp.csr_array:
-        """A copy of the symmetric weights."""
-        return self._operator.adjacency.copy()
+        """A copy of the weights."""
+        return self._weights.copy()
 
     @property
     def laplacian(self) -> sp.csr_array:
@@ -152,33 +243,105 @@ class ArealGraph:
         factors = self._operator.scaling_factors
         return float(factors[0]) if len(factors) == 1 else factors[self._operator.labels]
 
+    @property
+    def added_edges(self) -> pd.DataFrame:
+        """What :meth:`connect` added: the ``first`` and ``second`` id, and their ``distance``.
+
+        Distances are in the map's units, or in metres for longitude and latitude.
+        """
+        ids = self.ids
+        rows = [(ids[first], ids[second], distance) for first, second, distance in self._added]
+        return pd.DataFrame(rows, columns=["first", "second", "distance"])
+
+    def _shapes(self, geometry: Any, remedy: str) -> Any:
+        """The given shapes in this graph's order, or else its own."""
+        shapes = self._geometry if geometry is None else geometry_of(geometry)
+        if shapes is None:
+            raise ValueError(f"This graph has no shapes. Pass a GeoDataFrame as geometry={remedy}.")
+        if geometry is None:
+            return shapes
+        rows = find(self.ids, checked_ids(shapes.index, self.n))
+        if rows.min() >= 0:
+            return shapes.iloc[rows]
+        if self._ids is None or (is_row_numbers(shapes.index) and self._ordered):
+            return shapes
+        raise ValueError(f"geometry lacks the areas {listing(self.ids[rows < 0])}. Index it by id.")
+
+    def connect(self, links: Any = None, *, geometry: Any = None) -> Self:
+        """A new graph with its components joined. Its repr and `added_edges` report the links.
+
+        Parameters
+        ----------
+        links : iterable of pairs of ids, optional
+            The edges to add, and no others. By default, the shortest set that leaves one
+            component, each between the two nearest areas. They get the graph's median weight.
+        geometry : GeoDataFrame, optional
+            The areas' shapes, for a graph that was not built from them.
+        """
+        if links is None:
+            added = []
+            if self.n_components > 1:
+                added = shortest_links(self._shapes(geometry, ", or the links"), self.components)
+        else:
+            given = sp.triu(
+                edge_adjacency(links, None, self.ids, None, by_id=True)[0], format="coo"
+            )
+            pairs = zip(given.row.tolist(), given.col.tolist(), strict=True)
+            added = [(i, j, np.nan) for i, j in pairs if not self._operator.adjacency[i, j]]
+        weight = np.median(self._weights.data) if self._weights.nnz else 1.0
+        ends = np.array([link[:2] for link in added], dtype=int).reshape(-1, 2)
+        upper = sp.csr_array((np.full(len(ends), weight), ends.T), shape=self._weights.shape)
+        graph = copy.copy(self)
+        graph._set(square_matrix(self._weights + upper + upper.T), self._ids)
+        graph._added = (*self._added, *added)
+        return graph
+
+    def symmetrize(self: Any, how: str = "union") -> ArealGraph:
+        """A symmetric graph from a directed one, such as that of the nearest neighbours.
+
+        ``"union"`` keeps a link that either area has, with the larger weight, and ``"mutual"``
+        one that both have, with the smaller. ``ArealGraph.symmetrize(W, how)`` takes any `W`.
+        """
+        graph = ArealGraph._perhaps_directed(self)
+        graph._set(symmetrised(graph._weights, how), graph._ids)
+        return graph
+
+    def plot(self, geometry: Any = None, *, ax: Any = None) -> Any:
+        """Draw the edges over the map, marking islands and added links; return the axes."""
+        on_grid = geometry is None and self._lattice_shape is not None
+        shapes = None if on_grid else self._shapes(geometry, "")
+        added = np.array([link[:2] for link in self._added], dtype=int)
+        return draw_graph(self._weights, shapes, self._lattice_shape, added, ax)
+
+    def write(self, path: str | PathLike[str], format: str | None = None) -> None:
+        """Save as ``"gal"`` (suffix .gal), which keeps the ids, or as ``"inla"`` (.graph)."""
+        path = Path(path)
+        kind = format or {".gal": "gal", ".graph": "inla", ".adj": "inla"}.get(path.suffix.lower())
+        if kind not in ("gal", "inla"):
+            raise ValueError('Name the file .gal or .graph, or pass format="gal" or "inla".')
+        text = format_gal(self._weights, self.ids) if kind == "gal" else format_inla(self._weights)
+        path.write_text(text, encoding="utf-8", newline="\n")
+
     def __repr__(self) -> str:
-        counts = {"area": self.n, "edge": self.n_edges, "component": self.n_components}
-        if self.islands:
-            counts["island"] = len(self.islands)
-        parts = (f"{count} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items())
+        if self._asymmetry is not None:
+            return (
+                f"ArealGraph({self.n} areas, {self._weights.nnz} directed links: use .symmetrize())"
+            )
+        degrees = np.diff(self._weights.indptr)
+        parts = [
+            _counted(self.n, "area"),
+            _counted(self.n_edges, "edge"),
+            f"degree {degrees.min()} to {degrees.max()} (mean {degrees.mean():.1f})",
+            _counted(self.n_components, "component"),
+        ]
+        if islands := self.islands:
+            parts.append(f"{_counted(len(islands), 'island')}: {listing(islands, 5)}")
+        if self._added:
+            ids = self.ids
+            pairs = (tuple(ids[list(link[:2])].tolist()) for link in self._added)
+            parts.append(f"added: {listing(pairs, 5)}")
         return f"ArealGraph({', '.join(parts)})"
 
 
-def as_graph(W: Any) -> ArealGraph:
-    """The graph of any `W=` argument; it must have an edge to carry a spatial effect."""
-    graph = W if isinstance(W, ArealGraph) else ArealGraph(W)
-    if graph.n_edges == 0:
-        raise ValueError(
-            f"None of the {graph.n} areas in W has a neighbour, so there is no spatial effect. "
-            "Check the weights, or that the polygons touch."
-        )
-    return graph
-
-
-def warn_if_disconnected(graph: ArealGraph) -> None:
-    if graph.n_components == 1:
-        return
-    sizes = listing(sorted(graph._operator.sizes, reverse=True))
-    islands = f"; the islands are {listing(graph.islands)}" if graph.islands else ""
-    warn(
-        f"The graph has {graph.n_components} components, of {sizes} areas{islands}. The spatial "
-        "effect sums to zero on each and is zero on an island, so differences between components "
-        "count as noise, which can move the estimates. If they are related, add edges to W.",
-        DisconnectedGraphWarning,
-    )
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -8,14 +8,15 @@ import scipy.sparse as sp
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
-from pymc_icar.graph._checks import checked_ids
+from pymc_icar.graph._ids import checked_ids, find
 
 _REMEDY = "Check the number of areas."
 
 
 def edge_adjacency(
-    edges: Any, n: int | None, ids: Any, weights: Any
+    edges: Any, n: int | None, ids: Any, weights: Any, by_id: bool = False
 ) -> tuple[sp.csr_array, pd.Index | None]:
+    """With `by_id`, the ends are never read as positions."""
     if n is not None:
         check_count("n", n)
     ends, weights = _ends_and_weights(edges, weights)
@@ -24,7 +25,7 @@ def edge_adjacency(
     if ids is not None:
         ids = checked_ids(ids, n)
         n = len(ids)
-    positions = _positions(ends, n, ids).reshape(-1, 2)
+    positions = _positions(ends, n, ids, by_id).reshape(-1, 2)
     if n is None:
         if not len(positions):
             raise ValueError("There are no edges. Give n or ids to say how many areas there are.")
@@ -66,11 +67,16 @@ def _ends_and_weights(edges: Any, weights: Any) -> tuple[pd.Index, np.ndarray]:
     return ends, weights
 
 
-def _positions(ends: pd.Index, n: int | None, ids: pd.Index | None) -> np.ndarray:
+def _positions(ends: pd.Index, n: int | None, ids: pd.Index | None, by_id: bool) -> np.ndarray:
     """Read the ends as ids where all of them are ids, and otherwise as positions."""
     if ids is not None and (found := ids.get_indexer(ends)).min(initial=0) >= 0:
         return found
-    if pd.api.types.is_numeric_dtype(ends):
+    numeric = pd.api.types.is_numeric_dtype(ends)
+    if ids is not None and (by_id or not numeric or not ends.isin(range(len(ids))).all()):
+        found = find(ends, ids)
+        if found.min(initial=0) >= 0:
+            return found
+    elif numeric:
         numbers = ends.to_numpy(dtype=float)
         valid = (numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < (n or np.inf))
         if valid.all():
@@ -78,7 +84,7 @@ def _positions(ends: pd.Index, n: int | None, ids: pd.Index | None) -> np.ndarra
     if ids is not None:
         raise ValueError(
             f"The edges name the areas {listing(ends[found < 0].unique())}, which are not in ids. "
-            "Name every end by its id, or every end by its position counted from 0."
+            "Name every end by its id" + ("." if by_id else ", or all by position counted from 0.")
         )
     raise ValueError(
         f"The edges name the areas {listing(ends[~valid].unique())}, which are not positions "

@@ -1,4 +1,4 @@
-"""Adjacency matrices and ids from polygons, libpysal objects and labelled matrices."""
+"""Adjacency matrices and ids from libpysal objects and labelled matrices."""
 
 import sys
 from typing import Any
@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pymc_icar._messages import check_choice, listing
-from pymc_icar.graph._checks import checked_ids, is_row_numbers
+from pymc_icar._messages import listing
+from pymc_icar.graph._checks import asymmetry, square_matrix
+from pymc_icar.graph._ids import checked_ids, find, is_row_numbers
+from pymc_icar.graph._weights import before_standardising, is_row_standardised
 
 
 def _is_instance(value: object, module: str, name: str) -> bool:
@@ -25,27 +27,15 @@ def geometry_of(table: Any) -> Any:
     return None
 
 
-def polygon_adjacency(geometry: Any, contiguity: str) -> sp.csr_array:
-    """Neighbours share a point (queen) or a stretch of border (rook), or overlap."""
-    import shapely
-
-    check_choice("contiguity", contiguity, ("queen", "rook"))
-    unusable = ~geometry.geom_type.isin(["Polygon", "MultiPolygon"]) | geometry.is_empty
-    if unusable.any():
-        raise ValueError(
-            f"The areas {listing(geometry.index[unusable])} are not polygons: their shapes are "
-            "missing, empty, points or lines. Drop or repair them, or pass neighbours as W."
-        )
-    shapes = geometry.to_numpy()
-    first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
-    first, second = first[first < second], second[first < second]
-    if contiguity == "rook":
-        valid = shapely.make_valid(shapes)
-        share_border = shapely.relate_pattern(valid[first], valid[second], "****1****")
-        overlap = shapely.relate_pattern(valid[first], valid[second], "2********")
-        first, second = first[share_border | overlap], second[share_border | overlap]
-    upper = sp.csr_array((np.ones(len(first)), (first, second)), shape=(len(shapes),) * 2)
-    return upper + upper.T
+def fingerprints(table: Any, most: int = 4) -> pd.DataFrame:
+    """A few columns that tell the areas apart, by which to notice a table that was re-sorted."""
+    kept: dict[Any, Any] = {}
+    if isinstance(table, pd.DataFrame) and table.columns.is_unique:
+        for name, column in table.items():
+            plain = pd.api.types.is_numeric_dtype(column) or pd.api.types.is_string_dtype(column)
+            if len(kept) < most and plain and column.is_unique and not column.hasnans:
+                kept[name] = column.to_numpy(copy=True)
+    return pd.DataFrame(kept)
 
 
 def matrix_and_ids(W: Any) -> tuple[Any, pd.Index | None]:
@@ -53,27 +43,35 @@ def matrix_and_ids(W: Any) -> tuple[Any, pd.Index | None]:
     if _is_instance(W, "libpysal.graph", "Graph"):
         links = W.adjacency
         focal, neighbor = (links.index.get_level_values(level) for level in (0, 1))
-        return _from_links(W.unique_ids.rename(None), focal, neighbor, links.to_numpy())
+        ids = W.unique_ids.rename(None)
+        return _from_links(ids, focal, neighbor, links.to_numpy(), W.transformation)
     if _is_instance(W, "libpysal.weights", "W"):
         focal = [area for area in W.id_order for _ in W.neighbors[area]]
         neighbor = [other for area in W.id_order for other in W.neighbors[area]]
-        weights = [weight for area in W.id_order for weight in W.weights[area]]
-        return _from_links(W.id_order, focal, neighbor, weights)
+        # Unlike a Graph, a W keeps the weights that it had before it was standardised.
+        given = W.transformations["O"] if W.transform.upper() == "R" else W.weights
+        weights = [weight for area in W.id_order for weight in given[area]]
+        return _from_links(W.id_order, focal, neighbor, weights, "O")
     if isinstance(W, pd.DataFrame) and W.shape[0] == W.shape[1]:
         return _from_frame(W)
     return W, None
 
 
-def _from_links(ids: Any, focal: Any, neighbor: Any, weights: Any) -> tuple[Any, pd.Index]:
+def _from_links(
+    ids: Any, focal: Any, neighbor: Any, weights: Any, transformation: str
+) -> tuple[Any, pd.Index]:
     ids = checked_ids(ids)
     ends = ids.get_indexer(focal), ids.get_indexer(neighbor)
-    return sp.coo_array((np.asarray(weights, dtype=float), ends), shape=(len(ids),) * 2), ids
+    # An island is stored as a link of weight 0 to itself.
+    matrix = square_matrix(sp.coo_array((np.asarray(weights, float), ends), shape=(len(ids),) * 2))
+    if (transformation.upper() == "R" or asymmetry(matrix, ids)) and is_row_standardised(matrix):
+        matrix = before_standardising(matrix)
+    return matrix, ids
 
 
 def _from_frame(frame: pd.DataFrame) -> tuple[Any, pd.Index | None]:
     rows, columns = checked_ids(frame.index), checked_ids(frame.columns)
-    # Compared as text, because a CSV's header is text even where its first column is not.
-    order = columns.astype(str).get_indexer(rows.astype(str))
+    order = find(rows, columns)
     if order.min(initial=0) >= 0:
         return frame.iloc[:, order], None if is_row_numbers(rows) else rows
     if is_row_numbers(rows) or is_row_numbers(columns):

@@ -1,6 +1,8 @@
 """From a formula, a table and a graph to checked arrays."""
 
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,18 @@ import pandas as pd
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.engines._design import check_finite
 from pymc_icar.engines._rows import Rows, check_weights
-from pymc_icar.graph._areal import ArealGraph, as_graph
-from pymc_icar.graph._checks import is_row_numbers, positions_of
+from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._files import named_format, read_map
+from pymc_icar.graph._ids import is_row_numbers, positions_of
 from pymc_icar.graph._sources import geometry_of
+from pymc_icar.graph._use import as_graph
 from pymc_icar.regression import _formula
-from pymc_icar.regression._matching import area_polygons, by_index, confirmed_by_shapes
+from pymc_icar.regression._matching import (
+    area_polygons,
+    check_fingerprints,
+    confirmed_by_shapes,
+    match_rows,
+)
 
 
 @dataclass(frozen=True)
@@ -96,6 +105,8 @@ def _graph(W: Any, geometry: Any, labels: pd.Index | None) -> ArealGraph:
         raise ValueError(
             "There is no graph: pass the neighbours as W, or a GeoDataFrame of polygons as data."
         )
+    if isinstance(W, str | PathLike) and named_format(Path(W), None) == "map":
+        W = read_map(Path(W).expanduser())
     if W is None:
         W = geometry if labels is None else area_polygons(geometry, labels)
     elif (
@@ -127,11 +138,12 @@ def prepare(
     coding, X = _formula.covariates(formula, right, table)
     graph = _graph(W, geometry, labels)
     if labels is None:
-        areas, ids = by_index(table.index, graph)
+        areas, ids = match_rows(table, graph)
     else:
         areas, ids = positions_of(labels, graph.ids), graph.ids.rename(graph.ids.name or area)
     if W is not None:
         confirmed_by_shapes(geometry, areas, graph._geometry)
+        check_fingerprints(table, areas, graph)
     table_rows = _table_rows(table, areas, X, weights, offset)
     fitted = np.flatnonzero(~np.isnan(y))
     check_weights(table_rows.weights[fitted], table.index[fitted])
@@ -173,6 +185,8 @@ def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> Tabl
             if given[name] is None:
                 raise ValueError(f"The fit took its {name} from an array. Pass {name}= here too.")
     X, row_numbers = data.coding.apply(table), is_row_numbers(table.index)
+    if given["area"] is None and row_numbers and data.ids.name in table.columns:
+        given = given | {"area": data.ids.name}
     if given["area"] is not None:
         areas = positions_of(_area_labels(given["area"], table), data.ids)
     elif row_numbers and len(table) == data.graph.n and not table.index.isin(data.ids).all():

@@ -11,7 +11,7 @@ from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.engines._design import standardise
 from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._spectral import require_spectrum
-from pymc_icar.graph._areal import warn_if_disconnected
+from pymc_icar.graph._use import warn_if_disconnected
 from pymc_icar.inference import _priors
 from pymc_icar.inference._exact import ExactPosterior
 from pymc_icar.inference._posterior import Posterior, check_proper
@@ -66,7 +66,7 @@ def fit(
         Such as ``"log(income) ~ log(population) + C(region)"``, read by formulaic. It is run as
         code: do not take it from strangers.
     data : DataFrame or GeoDataFrame
-        Without `area`, rows are matched to areas by id where the index and the graph both have
+        Without `area`, rows are matched to areas by id where the table and the graph both have
         ids, and otherwise by position. A row whose response is missing is left out of the
         likelihood; its area stays in the graph, and it can be predicted.
     W : ArealGraph, or anything that ArealGraph takes, optional

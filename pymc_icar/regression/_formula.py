@@ -18,6 +18,8 @@ from formulaic.parser.types import Factor
 from pymc_icar._messages import listing
 from pymc_icar.engines._design import check_finite
 
+_NUMBER = r"\s*[-+]?[$€£]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?%?\s*"
+
 
 @contextmanager
 def _explained(formula: str, table: pd.DataFrame) -> Iterator[None]:
@@ -58,11 +60,40 @@ def _names(side: Any) -> set[str]:
 
 
 def _used(formula: str, side: Any, table: pd.DataFrame) -> pd.DataFrame:
-    """The columns that one side reads, with all text in a form that formulaic takes for text."""
+    """The columns that one side reads, in types that formulaic codes rightly."""
     with _explained(formula, table):
         used = table[table.columns.intersection(list(_names(side)))]
-    text = [name for name, dtype in used.dtypes.items() if isinstance(dtype, pd.StringDtype)]
-    return used.astype(dict.fromkeys(text, object))
+    return pd.DataFrame({name: _plain(column) for name, column in used.items()}, table.index)
+
+
+def _plain(column: pd.Series) -> Any:
+    """The values without nullable types, and numbers that are held as objects as numbers."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.copy()
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        if column.hasnans or kind not in ("integer", "boolean"):
+            return column.to_numpy(float, na_value=np.nan)
+        return column.to_numpy(bool if kind == "boolean" else np.int64)
+    return column.astype(object) if kind == "string" else column
+
+
+def _check_no_numbers_as_text(side: Any, used: pd.DataFrame) -> None:
+    """As a factor, such a column would get a coefficient for every value."""
+    expressions = [factor.expr for term in side for factor in term.factors]
+    for name in (name for name, dtype in used.dtypes.items() if dtype == np.dtype(object)):
+        mentions = [text for text in expressions if str(name) in text]
+        if any(re.search(r"\bC\(|[\"']", text) for text in mentions if text != name):
+            continue
+        text = used[name].dropna().astype(str)
+        numeric = text.str.fullmatch(_NUMBER).to_numpy(dtype=bool)
+        if numeric.sum() > len(text) / 2:
+            shown = text if numeric.all() else text[~numeric]
+            raise ValueError(
+                f"Column {name!r} holds numbers stored as text: the rows {listing(shown.index, 5)} "
+                f"have {listing(shown, 5)}. Convert it with pandas.to_numeric, or if these are "
+                f"categories, write C({name})."
+            )
 
 
 def _evaluate(formula: str, side: Any, table: pd.DataFrame, used: pd.DataFrame) -> Any:
@@ -83,14 +114,14 @@ def _finite(matrix: Any, index: pd.Index) -> np.ndarray:
 def response(formula: str, side: Any, table: pd.DataFrame) -> tuple[str, np.ndarray]:
     """Its name and values: NaN where it is missing, but never where a transform fails."""
     used = _used(formula, side, table)
+    _check_no_numbers_as_text(side, used)
     present = used.notna().all(axis=1).to_numpy()
     if not present.any():
         raise ValueError("The response is missing in every row. Check that it is the right column.")
     matrix = _evaluate(formula, side, table[present], used[present])
     if matrix.shape[1] != 1:
         raise ValueError(
-            f"The response must be one numeric column, but it gives {listing(matrix.columns)}. "
-            "If it holds numbers stored as text, convert it with pandas.to_numeric."
+            f"The response must be one numeric column, but it gives {listing(matrix.columns)}."
         )
     values = np.full(len(table), np.nan)
     values[present] = _finite(matrix, table.index[present])[:, 0]
@@ -117,7 +148,7 @@ class Coding:
     def _code(self, table: pd.DataFrame) -> np.ndarray:
         used = _complete(self.formula, self.specification.formula, table)
         # formulaic would copy a category that arrives as a number into every indicator.
-        factors = self.sample.select_dtypes(["object", "category"]).columns.intersection(
+        factors = self.sample.select_dtypes(exclude=["number", "bool"]).columns.intersection(
             used.columns
         )
         numbers = [name for name in factors if pd.api.types.is_numeric_dtype(used[name])]
@@ -140,6 +171,7 @@ class Coding:
 
 def covariates(formula: str, side: Any, table: pd.DataFrame) -> tuple[Coding, np.ndarray]:
     used = _complete(formula, side, table)
+    _check_no_numbers_as_text(side, used)
     for name in used.select_dtypes("category"):
         used[name] = used[name].cat.remove_unused_categories()
     matrix = _evaluate(formula, side, table, used)

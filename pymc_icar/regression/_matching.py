@@ -7,29 +7,90 @@ import pandas as pd
 
 from pymc_icar._messages import listing
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._checks import checked_ids, is_row_numbers, positions_of
+from pymc_icar.graph._ids import checked_ids, counts_from, find, is_row_numbers, positions_of
 
 
-def by_index(index: pd.Index, graph: ArealGraph) -> tuple[np.ndarray, pd.Index]:
-    """Each row's area, and the ids to report: by id if both sides have them, else by position."""
-    in_order, ids = np.arange(graph.n), graph.ids
-    # Plain row numbers are what is left after dropping rows and resetting the index.
-    if len(index) > graph.n or (
-        len(index) < graph.n and (graph._ids is None or is_row_numbers(index))
-    ):
+def _id_column(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
+    """The column that holds the graph's ids, in a table whose index does not."""
+    ids, holding = graph.ids, []
+    if ids.name is not None and ids.name in table.columns:
+        return pd.Index(table[ids.name].to_numpy(), name=ids.name)
+    if len(table) != graph.n or counts_from(ids, 0):
+        return None
+    for name, column in table.items():
+        labels = pd.Index(column.to_numpy(), name=name)
+        plain = pd.api.types.is_numeric_dtype(column) or pd.api.types.is_string_dtype(labels)
+        if plain and find(labels[:1], ids)[0] >= 0:
+            areas = pd.Index(find(labels, ids))
+            if is_row_numbers(areas):
+                return None if graph._ordered else labels
+            if counts_from(areas, 0):
+                holding.append(labels)
+    # 1 to n may as well be a rank.
+    if len(holding) > 1 or (holding and counts_from(ids, 1)):
+        raise ValueError(
+            f"The columns {listing(each.name for each in holding)} hold the ids of W in another "
+            "order than its areas. Name the column of ids with area=, or if the rows are in the "
+            "graph's order, use data.set_index(graph.ids)."
+        )
+    return holding[0] if holding else None
+
+
+def _by_position(index: pd.Index, graph: ArealGraph) -> np.ndarray:
+    if len(index) != graph.n:
         raise ValueError(
             f"data has {len(index)} rows but W has {graph.n} areas. Give one row for each area, "
             "or name the column that holds each row's area with area=."
         )
+    if not graph._ordered:
+        raise ValueError(
+            "W comes from a list of edges, which gives its areas no order, and data has no ids. "
+            "Index the table by them, or name their column with area=."
+        )
+    if counts_from(index, 0) and not is_row_numbers(index):
+        raise ValueError(
+            "The index of data is row numbers in another order, as after sorting, and W has no "
+            "such ids. If W was built before the sort, pass data.sort_index(); if it follows the "
+            "rows as they are now, pass data.reset_index(drop=True)."
+        )
+    return np.arange(graph.n)
+
+
+def match_rows(table: pd.DataFrame, graph: ArealGraph) -> tuple[np.ndarray, pd.Index]:
+    """Each row's area, and the ids to report: by id if both sides have them, else by position."""
+    index, ids = table.index.to_flat_index(), graph.ids
     if graph._ids is None:
-        return in_order, index.to_flat_index() if index.is_unique else ids
-    index = checked_ids(index)
-    if len(index) == graph.n and not index.isin(ids).all():
-        if is_row_numbers(index):
-            return in_order, ids
-        if is_row_numbers(ids):
-            return in_order, index
-    return positions_of(index, ids), ids if ids.name is not None else ids.rename(index.name)
+        return _by_position(index, graph), index if index.is_unique else ids
+    # Unnamed whole numbers may be no more than what sorting or filtering left of row numbers.
+    numbered = index.name is None and pd.api.types.is_integer_dtype(index)
+    whole = len(index) == graph.n
+    if (numbered or (find(index, ids) < 0).any()) and (
+        column := _id_column(table, graph)
+    ) is not None:
+        return positions_of(checked_ids(column), ids), ids.rename(column.name)
+    if is_row_numbers(index) and not (whole and counts_from(ids, 0)):
+        return _by_position(index, graph), ids
+    if numbered and not whole and counts_from(ids, 1):
+        return _by_position(index, graph), ids
+    if whole and is_row_numbers(ids) and not index.isin(ids).all():
+        return _by_position(index, graph), checked_ids(index)
+    return positions_of(checked_ids(index), ids), ids.rename(ids.name or index.name)
+
+
+def check_fingerprints(table: pd.DataFrame, areas: np.ndarray, graph: ArealGraph) -> None:
+    """Refuse rows whose values are all those of another area in the graph's own table."""
+    known = graph._fingerprints
+    names = list(known.columns.intersection(table.columns))
+    # One measurement alone may have been shuffled on purpose.
+    if not names or (len(names) == 1 and pd.api.types.is_float_dtype(known[names[0]])):
+        return
+    found = np.array([pd.Index(known[name]).get_indexer(pd.Index(table[name])) for name in names])
+    if found.min() >= 0 and (found == found[0]).all() and (moved := found[0] != areas).any():
+        raise ValueError(
+            f"By their columns {listing(names)}, the rows {listing(table.index[moved])} are other "
+            "areas than those they are matched to, as after sorting a table and resetting its "
+            "index. Give the table and the graph the same ids, or build the graph from this table."
+        )
 
 
 def confirmed_by_shapes(shapes: Any, areas: np.ndarray, area_shapes: Any) -> bool:

@@ -209,3 +209,21 @@ def test_symbolic_variances_are_checked_when_evaluated():
     logp = pm.logp(pmi.MarginalICAR.dist(LATTICE, sigma2=1, tau=tau), SMALL.y)
     with pytest.raises(ParameterValueError, match="tau > 0"):
         logp.eval({tau: -100.0})
+
+
+def test_labelled_values_in_another_order_than_the_graph_are_refused():
+    graph = pmi.ArealGraph(LATTICE, list("abcdefghi"))
+    table, variances = SMALL.table.set_axis(graph.ids)[::-1], {"sigma2": 1, "tau": 1}
+    with pm.Model(coords={"area": table.index}):
+        with pytest.raises(ValueError, match="observed has the areas in another order"):
+            pmi.MarginalICAR("y", graph, **variances, observed=table["y"])
+        with pytest.raises(ValueError, match="X has the areas in another order"):
+            pmi.MarginalICAR("y", graph, X=table[["a"]], beta=[1], **variances)
+        with pytest.raises(ValueError, match="X has the areas in another order"):
+            pmi.ReferencePrior("tau", graph, table[["a"]])
+        with pytest.raises(ValueError, match="dimension 'area' has the areas in another order"):
+            pmi.SumZeroICAR("phi", graph, dims="area")
+        y = pmi.MarginalICAR("y", graph, **variances, area=table.index, observed=table["y"])
+    np.testing.assert_allclose(
+        pm.logp(y, table["y"].to_numpy()).eval(), dense_logp(LATTICE, SMALL.y, 0 * SMALL.y, 1, 1)
+    )

@@ -11,18 +11,9 @@ from shapely import Point, box
 
 from pymc_icar import ArealGraph
 from tests import dense
-from tests.cases import GRAPHS, any_weights, columbus, data_path
+from tests.cases import GRAPHS, any_weights, columbus, data_path, squares, weights_of
 
 PATH = np.array([[0, 1, 0], [1, 0, 2], [0, 2, 0]])
-
-
-def weights_of(graph):
-    return graph.adjacency.toarray()
-
-
-def squares(rows, cols):
-    cells = [box(col, -row, col + 1, 1 - row) for row in range(rows) for col in range(cols)]
-    return gpd.GeoDataFrame(geometry=cells)
 
 
 @pytest.mark.parametrize(("neighbors", "norm"), [("rook", 1), ("queen", np.inf)])
@@ -85,7 +76,10 @@ def test_components_and_islands():
     graph = ArealGraph.from_edges([("a", "c"), ("d", "e")], ids=list("abcde"))
     assert graph.components.tolist() == [0, 1, 0, 2, 2]
     assert graph.islands == ["b"]
-    assert repr(graph) == "ArealGraph(5 areas, 2 edges, 3 components, 1 island)"
+    assert (
+        repr(graph)
+        == "ArealGraph(5 areas, 2 edges, degree 0 to 1 (mean 0.8), 3 components, 1 island: 'b')"
+    )
 
 
 @given(any_weights)

@@ -1,0 +1,62 @@
+"""What a model asks of its W: a graph with edges, and a warning if that is in pieces."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_icar._messages import DisconnectedGraphWarning, listing, warn
+from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._ids import counts_from, find, is_row_numbers
+from pymc_icar.graph._polygons import closing_tolerance
+
+_MOST_NAMED = 4
+
+
+def _gap_advice(graph: ArealGraph) -> str:
+    tolerance = graph._geometry is not None and closing_tolerance(graph._geometry, graph.components)
+    if not tolerance:
+        return ""
+    return (
+        " Some borders miss each other by a hair: close those gaps with "
+        f"ArealGraph.from_geometry(gdf, tolerance={tolerance:g})."
+    )
+
+
+def as_graph(W: Any) -> ArealGraph:
+    graph = W if isinstance(W, ArealGraph) else ArealGraph(W)
+    if graph.n_edges == 0:
+        raise ValueError(
+            f"None of the {graph.n} areas in W has a neighbour, so there is no spatial effect. "
+            f"Check the weights, or that the polygons touch.{_gap_advice(graph)}"
+        )
+    return graph
+
+
+def check_order(what: str, labels: pd.Index, graph: ArealGraph) -> None:
+    """For values that go by position: labels that are the graph's ids must be in its order."""
+    if len(labels) != graph.n or is_row_numbers(labels):
+        return
+    areas = pd.Index(find(labels, graph.ids))
+    if counts_from(areas, 0) and not is_row_numbers(areas):
+        raise ValueError(
+            f"{what} has the areas in another order than W: {listing(labels, 3)}, against "
+            f"{listing(graph.ids, 3)}. Reorder it by the graph's ids, as with .loc[graph.ids]."
+        )
+
+
+def warn_if_disconnected(graph: ArealGraph) -> None:
+    if graph.n_components == 1:
+        return
+    sizes, ids = graph._operator.sizes, graph.ids
+    by_size = np.argsort(-sizes, kind="stable")
+    smaller = [label for label in by_size[1 : 1 + _MOST_NAMED] if sizes[label] > 1]
+    named = [f"; one holds {listing(ids[graph.components == label], 4)}" for label in smaller]
+    named += [f"; the islands are {listing(graph.islands)}"] if graph.islands else []
+    warn(
+        f"The graph has {graph.n_components} components, of {listing(sizes[by_size])} areas"
+        f"{''.join(named)}. The spatial effect sums to zero on each and is zero on an island, so "
+        "differences between components count as noise, which can move the estimates. If they "
+        f"are related, join them with ArealGraph(W).connect().{_gap_advice(graph)}",
+        DisconnectedGraphWarning,
+    )
