@@ -2,6 +2,8 @@
 
 import csv
 import re
+import unicodedata
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,7 @@ _WEIGHT = re.compile(r"w|wt|w_?ij|weights?", re.I)
 
 def _rows(text: str) -> tuple[list[list[str]], bool]:
     """The fields, and whether they had the row names, and so the header, of R and pandas."""
-    lines = [line for line in text.splitlines() if line.strip(" \t,;") and line[0] != "#"]
+    lines = [line for line in text.splitlines() if line.strip(" \t,;") and line[:2] != "# "]
     lines = [line for line in lines if not line.lower().startswith("sep=")]
     if not lines:
         raise ValueError("There are no edges.")
@@ -60,6 +62,27 @@ def _has_header(rows: list[list[str]]) -> bool:
     )
 
 
+def _whole(end: str) -> str:
+    """Without the forms, such as 3.0 and 3e+00, in which programs write a whole number."""
+    if end.isdecimal():
+        return unicodedata.normalize("NFKC", end)
+    if re.fullmatch(r"\d+[.,]0+|\d([.,]\d+)?[eE][-+]\d\d?", end):
+        value = Decimal(end.replace(",", "."))
+        return str(int(value)) if value == int(value) else end
+    return end
+
+
+def _ends(texts: list[str], known: bool) -> pd.Index:
+    texts = list(map(_whole, texts))
+    words = [text for text in texts if not text.isdecimal()]
+    if not known and 0 < len(words) < len(texts) / 5:
+        raise ValueError(
+            f"The areas are numbers, except for {listing(dict.fromkeys(words))}. Mend those "
+            "lines, or if they are ids too, pass the ids of all areas as ids=."
+        )
+    return typed(texts)
+
+
 def _areas(ends: pd.Index) -> tuple[pd.Index | None, bool]:
     """The ids, and whether their order is the map's."""
     if not pd.api.types.is_integer_dtype(ends) or ends.max() > 2 * ends.nunique():
@@ -84,7 +107,7 @@ def parse_edges(
     weights = None
     if len(rows[0]) == 3 and weighted is not False:
         weights = numbers([row[2].replace(",", ".") for row in rows], "weights")
-    ends = typed([re.sub(r"^(\d+)[.,]0+$", r"\1", end) for row in rows for end in row[:2]])
+    ends = _ends([end for row in rows for end in row[:2]], known=ids is not None)
     ids, ordered = _areas(ends) if ids is None else (ids, True)
     if ids is not None and (found := find(ends, ids)).min() >= 0:
         ends = ids[found]

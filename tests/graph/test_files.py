@@ -116,11 +116,17 @@ def test_a_file_cut_anywhere_is_refused(read, name):
         ("a.csv", "i,j,distance\n0,1,3\n", "'distance' a weight"),
         ("a.csv", "i,j\nBrasília,Goiás\n".encode("cp1252"), "needs its encoding="),
         ("a.csv", "\n\n", "empty"),
+        ("a.csv", "0,1\n1,2\n#N/A,3\n", "numbers, except for '#N/A'"),
     ],
 )
 def test_bad_or_ambiguous_files(read, name, text, message):
     with pytest.raises(ValueError, match=message):
         read(name, text)
+
+
+def test_an_edge_list_saved_by_numpy(tmp_path):
+    np.savetxt(tmp_path / "a.txt", np.argwhere(EXPECTED))
+    np.testing.assert_array_equal(weights_of(ArealGraph(tmp_path / "a.txt")), EXPECTED)
 
 
 def test_options_settle_what_is_ambiguous(read):
