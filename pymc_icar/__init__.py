@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pymc_icar.graph._areal import ArealGraph
     from pymc_icar.regression._fit import fit
     from pymc_icar.regression._result import Fit
+    from pymc_icar.regression._select import Selection, select
     from pymc_icar.steps._sgs import SGS
     from pymc_icar.steps._spm import LaplaceApproximation, spm
 
@@ -30,8 +31,10 @@ __all__ = [
     "MarginalICAR",
     "ReferencePrior",
     "ReliabilityWarning",
+    "Selection",
     "SumZeroICAR",
     "fit",
+    "select",
     "spm",
 ]
 
@@ -47,8 +50,10 @@ _MODULES = {
     "MarginalICAR": "distributions._marginal",
     "ReferencePrior": "distributions._priors",
     "ReliabilityWarning": "_messages",
+    "Selection": "regression._select",
     "SumZeroICAR": "distributions._sum_zero",
     "fit": "regression._fit",
+    "select": "regression._select",
     "spm": "steps._spm",
 }
 

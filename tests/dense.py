@@ -1,7 +1,7 @@
 """Slow references written from the definitions, with dense matrices and none of the package."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import null_space
 from scipy.optimize import brentq
@@ -78,6 +78,24 @@ class Posterior:
         log_dets = np.linalg.slogdet(omega)[1] + np.linalg.slogdet(gram)[1]
         log_likelihood = -(log_dets + self.dof * np.log(squares)) / 2
         return log_likelihood, beta, np.diag(np.linalg.inv(gram)), squares
+
+    def log_fractional_scores(self, fraction, log_prior):
+        """log(m_1 / m_b) without the effect and with it: Porter, Franck & Ferreira (2024)."""
+        n, p = self.X.shape
+
+        def log_c(b, squares):
+            power = (n * b - p) / 2
+            return special.gammaln(power) - n * b / 2 * np.log(b) - power * np.log(np.pi * squares)
+
+        omegas = np.array([self.omega(tau) for tau in np.exp(self.psi)])
+        log_det = np.linalg.slogdet(omegas)[1]
+        shared = log_prior - np.linalg.slogdet(self.X.T @ np.linalg.solve(omegas, self.X))[1] / 2
+        whole, part = (
+            special.logsumexp(log_c(b, self.squares) - b * log_det / 2 + shared)
+            for b in (1, fraction)
+        )
+        plain = self._given(np.inf)[-1]
+        return log_c(1, plain) - log_c(fraction, plain), whole - part
 
     def _student_quantiles(self, location, variance, probabilities):
         scale = np.sqrt(variance * self.squares / self.dof)

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_icar.engines._design import Design
 
 SCAN_STEP = 2.0
+MARGIN_BELOW, MARGIN_ABOVE = 60.0, 45.0
 
 
 class Terms(NamedTuple):
@@ -45,6 +46,27 @@ class Terms(NamedTuple):
         return np.einsum("kij,kj->ki", spread, self.root[:, :-1, -1]), spread
 
 
+class Moments(NamedTuple):
+    """Sums over the modes outside the null space, at some values of psi along the first axis.
+
+    A mode's variance is split into a noise share b (its eigenvalue in Omega^-1) and a spatial
+    share 1 - b. Either gives the reference prior, and the smaller has the more digits: d stands
+    for b where `of_noise` is set, and otherwise for 1 - b.
+    """
+
+    log_det: np.ndarray
+    of_noise: np.ndarray
+    traces: np.ndarray
+    """The sums of d and of d^2."""
+    grams: np.ndarray
+    """Z' b Z, Z' b d Z and Z' b d^2 Z, with Z = [basis, residual]."""
+
+    def spatial_traces(self, rank: int) -> np.ndarray:
+        first, second = self.traces.T
+        complement = np.column_stack([rank - first, rank - 2 * first + second])
+        return np.where(self.of_noise[:, None], complement, self.traces)
+
+
 class Conditional(NamedTuple):
     """The effect given one psi, with a row for each area.
 
@@ -57,7 +79,9 @@ class Conditional(NamedTuple):
 
 def bounds_beyond(greatest_precision: float, least_precision: float) -> tuple[float, float]:
     """Past these, tau times any mode's precision is below 1e-26 or above 1e19."""
-    return -float(np.log(greatest_precision)) - 60.0, -float(np.log(least_precision)) + 45.0
+    return -float(np.log(greatest_precision)) - MARGIN_BELOW, -float(
+        np.log(least_precision)
+    ) + MARGIN_ABOVE
 
 
 class Engine(Protocol):
@@ -74,6 +98,8 @@ class Engine(Protocol):
 
     def cover(self, low: float, high: float) -> None:
         """A hint that terms will be wanted throughout this range of psi."""
+
+    def moments(self, psi: np.ndarray) -> Moments: ...
 
     def terms(self, psi: np.ndarray) -> Terms: ...
 

@@ -1,32 +1,9 @@
 """From sums over the modes of Omega to the terms of the posterior, for every engine."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from pymc_icar.engines._base import Terms
+from pymc_icar.engines._base import Moments, Terms
 from pymc_icar.engines._design import Design
-
-
-class Moments(NamedTuple):
-    """Sums over the modes outside the null space, at some values of psi along the first axis.
-
-    A mode's variance is split into a noise share b (its eigenvalue in Omega^-1) and a spatial
-    share 1 - b. Either gives the reference prior, and the smaller has the more digits: d stands
-    for b where `of_noise` is set, and otherwise for 1 - b.
-    """
-
-    log_det: np.ndarray
-    of_noise: np.ndarray
-    traces: np.ndarray
-    """The sums of d and of d^2."""
-    grams: np.ndarray
-    """Z' b Z, Z' b d Z and Z' b d^2 Z, with Z = [basis, residual]."""
-
-    def spatial_traces(self, rank: int) -> np.ndarray:
-        first, second = self.traces.T
-        complement = np.column_stack([rank - first, rank - 2 * first + second])
-        return np.where(self.of_noise[:, None], complement, self.traces)
 
 
 def triangular_root(design: Design, gram: np.ndarray) -> np.ndarray:
@@ -46,7 +23,16 @@ def triangular_root(design: Design, gram: np.ndarray) -> np.ndarray:
 
 
 def terms_from(design: Design, moments: Moments) -> Terms:
-    """V = tr (PdP)^2 - (tr PdP)^2 / (n - p), with P the projector off the weighted design."""
+    return residual_traces(design, moments)[0]
+
+
+def residual_traces(
+    design: Design, moments: Moments
+) -> tuple[Terms, np.ndarray, np.ndarray, np.ndarray]:
+    """The terms; tr PdP and tr (PdP)^2; and d and d^2 in the weighted design's orthonormal basis.
+
+    P is the projector off that design, and V = tr (PdP)^2 - (tr PdP)^2 / (n - p).
+    """
     root = triangular_root(design, moments.grams[:, 0])
     spread = np.linalg.inv(root[:, :-1, :-1])
     plain, once, twice = (spread.mT @ moments.grams[:, k, :-1, :-1] @ spread for k in range(3))
@@ -63,7 +49,9 @@ def terms_from(design: Design, moments: Moments) -> Terms:
         2 * _trace(null @ once @ null.mT) + (block**2).sum(axis=(1, 2)) + design.unreached
     )
     n, p = design.basis.shape
-    return Terms(moments.log_det, second - first**2 / (n - p), root)
+    terms = Terms(moments.log_det, second - first**2 / (n - p), root)
+    on_null = moments.of_noise[:, None, None] * (null.mT @ null)
+    return terms, np.array([first, second]), once + on_null, twice + on_null
 
 
 def _trace(matrices: np.ndarray) -> np.ndarray:

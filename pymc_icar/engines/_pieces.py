@@ -12,9 +12,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from pymc_icar._messages import ReliabilityWarning, warn
-from pymc_icar.engines._base import Terms
+from pymc_icar.engines._base import Moments, Terms
 from pymc_icar.engines._design import Design
-from pymc_icar.engines._moments import Moments, terms_from
+from pymc_icar.engines._moments import terms_from
 from pymc_icar.engines._rows import Rows
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]

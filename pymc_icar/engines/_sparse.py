@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_icar._parallel import ordered_map
 from pymc_icar._progress import progress
-from pymc_icar.engines._base import SCAN_STEP, Conditional, Terms, bounds_beyond
+from pymc_icar.engines._base import SCAN_STEP, Conditional, Moments, Terms, bounds_beyond
 from pymc_icar.engines._design import Design
-from pymc_icar.engines._moments import Moments, terms_from, triangular_root
+from pymc_icar.engines._moments import terms_from, triangular_root
 from pymc_icar.engines._pieces import Piece, checked_piece
 from pymc_icar.engines._sparse_draws import draw_effects
 from pymc_icar.graph._spectrum import run_sparse
@@ -139,7 +139,7 @@ class SparseEngine:
             owners[(owners < 0) & (piece.low <= psi) & (psi <= piece.high)] = index
         return owners
 
-    def _moments(self, psi: np.ndarray) -> Moments:
+    def moments(self, psi: np.ndarray) -> Moments:
         if len(missing := psi[self._owners(psi) < 0]):
             margin = max(0.0, _LEAST_ADDITION - np.ptp(missing)) / 2
             self.cover(missing.min() - margin, missing.max() + margin)
@@ -149,10 +149,10 @@ class SparseEngine:
         return Moments(*(np.concatenate(field)[back] for field in zip(*parts, strict=True)))
 
     def terms(self, psi: np.ndarray) -> Terms:
-        return terms_from(self.design, self._moments(psi))
+        return terms_from(self.design, self.moments(psi))
 
     def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
-        return self._moments(psi).spatial_traces(self.design.rows.rank)
+        return self.moments(psi).spatial_traces(self.design.rows.rank)
 
     def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
         def conditional(tau: float) -> Conditional:

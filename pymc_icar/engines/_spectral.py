@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
-from pymc_icar.engines._base import SCAN_STEP, Conditional, Terms, bounds_beyond
+from pymc_icar.engines._base import SCAN_STEP, Conditional, Moments, Terms, bounds_beyond
 from pymc_icar.engines._design import Design
-from pymc_icar.engines._moments import Moments, terms_from
+from pymc_icar.engines._moments import terms_from
 from pymc_icar.engines._rows import Rows
 from pymc_icar.graph._lattice import LatticeSpectrum
 from pymc_icar.graph._spectrum import SPARSE_REMEDY, Spectrum, require_decomposition, run_dense
@@ -67,12 +67,12 @@ class SpectralEngine:
         """Nothing to prepare."""
 
     def terms(self, psi: np.ndarray) -> Terms:
-        return terms_from(self.design, self._moments(psi))
+        return terms_from(self.design, self.moments(psi))
 
     def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
-        return self._moments(psi).spatial_traces(self.design.rows.rank)
+        return self.moments(psi).spatial_traces(self.design.rows.rank)
 
-    def _moments(self, psi: np.ndarray) -> Moments:
+    def moments(self, psi: np.ndarray) -> Moments:
         tau, size = np.exp(psi)[:, None], self.p + 1
         of_noise = psi < -np.log(self._precisions).mean()
         first, second = np.triu_indices(size)

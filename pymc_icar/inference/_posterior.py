@@ -30,11 +30,12 @@ class Posterior:
     `psi` is the density on a grid, and `support` the range outside which it is negligible.
     """
 
-    def __init__(self, engine: Engine, prior: LogPrior) -> None:
-        self.engine, self.prior = engine, prior
+    def __init__(self, engine: Engine, prior: LogPrior, spatial: bool = True) -> None:
+        self.engine, self.prior, self.spatial = engine, prior, spatial
         self.dof = engine.n - engine.p
         scanned, terms = engine.scan()
-        check_identified(scanned, terms, self.dof)
+        if spatial:
+            check_identified(scanned, terms, self.dof)
         fine, floor, ceiling = _envelope(scanned, self.log_density(scanned, terms))
         # The scan may overstate the prior, which is at most sqrt(dof) / 2.
         low, high = _extent(fine, ceiling > floor.max() - NEGLIGIBLE - np.log(self.dof) / 2)

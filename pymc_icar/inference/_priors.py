@@ -24,10 +24,18 @@ def approximate(psi: np.ndarray, terms: Terms) -> np.ndarray:
     return psi - 2 * np.logaddexp(np.log(DEFAULT_A), psi)
 
 
+def weight_scale(rows: Rows) -> float:
+    """The log of the rows' typical weight over the edges'. psi shifts by as much."""
+    return float(np.log(rows.weights).mean() - np.log(rows.laplacian.adjacency.data).mean())
+
+
 def suits_approximation(rows: Rows) -> bool:
-    """tau scales with the rows' weights over the edges', and DEFAULT_A assumes that both are 1."""
-    scale = np.log(rows.weights).mean() - np.log(rows.laplacian.adjacency.data).mean()
-    return bool(abs(scale) < np.log(10))
+    return bool(abs(weight_scale(rows)) < np.log(10))
+
+
+def pinned(psi: np.ndarray, terms: Terms) -> np.ndarray:
+    """For a model without an effect, whose psi means nothing: narrow, so that it costs little."""
+    return -50 * psi**2
 
 
 def check_identified(psi: np.ndarray, terms: Terms, dof: int) -> None:

@@ -8,7 +8,8 @@ import pandas as pd
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, warn
 from pymc_icar.engines._choice import ENGINES, make_engine
-from pymc_icar.engines._design import standardise
+from pymc_icar.engines._design import Design, standardise
+from pymc_icar.engines._independent import IndependentEngine
 from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._spectral import require_spectrum
 from pymc_icar.graph._use import warn_if_disconnected
@@ -16,7 +17,7 @@ from pymc_icar.inference import _priors
 from pymc_icar.inference._exact import ExactPosterior
 from pymc_icar.inference._posterior import Posterior, check_proper
 from pymc_icar.inference._spm import ProfiledMode, warn_if_small
-from pymc_icar.regression._data import prepare
+from pymc_icar.regression._data import RegressionData, prepare
 from pymc_icar.regression._result import Fit
 
 _PRIORS = {"reference": _priors.reference, "approximate": _priors.approximate}
@@ -34,6 +35,16 @@ def _chosen_prior(prior: str, method: str, rows: Rows) -> str:
     if prior == "auto":
         return "approximate" if method == "spm" and suits else "reference"
     return prior
+
+
+def checked_design(data: RegressionData, engine: str, spatial: bool) -> Design:
+    if spatial and engine == "spectral":
+        require_spectrum(data.rows)
+    design = standardise(data.X, data.y - data.offset, data.rows, data.coefficients)
+    if spatial:
+        check_proper(design)
+        warn_if_disconnected(data.graph)
+    return design
 
 
 def fit(
@@ -71,7 +82,8 @@ def fit(
         likelihood; its area stays in the graph, and it can be predicted.
     W : ArealGraph, or anything that ArealGraph takes, optional
         By default, queen contiguity of the polygons in `data`.
-    spatial : {"icar"}
+    spatial : {"icar", "none"}
+        ``"none"`` leaves phi and tau out, and is always fitted exactly.
     family : {"gaussian"}
     method : {"auto", "exact", "sgs", "spm", "nuts"}
         ``"exact"``, the default, gives summaries by quadrature and independent draws. ``"sgs"``
@@ -105,7 +117,7 @@ def fit(
     >>> list(result.summary().index)
     ['beta[Intercept]', 'beta[x]', 'sigma2', 'tau']
     """
-    check_choice("spatial", spatial, ["icar"])
+    check_choice("spatial", spatial, ["icar", "none"])
     check_choice("family", family, ["gaussian"])
     check_choice("method", method, ["auto", "exact", "sgs", "spm", "nuts"])
     check_choice("prior", prior, ["auto", *_PRIORS])
@@ -114,24 +126,23 @@ def fit(
     check_count("chains", chains)
     check_count("tune", tune, least=0)
     method = "exact" if method == "auto" else method
+    if spatial == "none" and method != "exact":
+        raise ValueError('Without a spatial effect the posterior is known. Use method="exact".')
     rng = np.random.default_rng(random_seed)
 
     regression = prepare(formula, data, W, area, weights, offset)
     rows = regression.rows
-    if engine == "spectral":
-        require_spectrum(rows)
-    prior = _chosen_prior(prior, method, rows)
-    design = standardise(
-        regression.X, regression.y - regression.offset, rows, regression.coefficients
-    )
-    check_proper(design)
     require_floats(
-        4 * int(chains) * int(draws) * (design.basis.shape[1] + 4),
+        4 * int(chains) * int(draws) * (len(regression.coefficients) + 4),
         f"Keeping {chains:,} x {draws:,} draws",
         "Ask for fewer draws.",
     )
-    warn_if_disconnected(regression.graph)
-    posterior = Posterior(make_engine(design, engine, progressbar), _PRIORS[prior])
+    design = checked_design(regression, engine, spatial != "none")
+    if spatial == "none":
+        prior, posterior = "reference", Posterior(IndependentEngine(design), _priors.pinned, False)
+    else:
+        prior = _chosen_prior(prior, method, rows)
+        posterior = Posterior(make_engine(design, engine, progressbar), _PRIORS[prior])
 
     shape = (chains, draws)
     solution = ProfiledMode(posterior) if method == "spm" else ExactPosterior(posterior)

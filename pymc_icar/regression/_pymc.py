@@ -50,6 +50,14 @@ def build_model(data: RegressionData, prior: str, engine: str) -> Any:
     return model
 
 
+def build_independent_model(data: RegressionData) -> Any:
+    with pm.Model(coords=data.coords, model=None) as model:
+        mean = data.offset + pt.dot(data.X, pm.Flat("beta", dims="coef"))
+        sd = pt.sqrt(LogFlat("sigma2") / data.rows.weights)
+        pm.Normal("y", mean, sd, observed=data.y, dims=data.row_dim)
+    return model
+
+
 def sample_nuts(
     data: RegressionData,
     posterior: Posterior,

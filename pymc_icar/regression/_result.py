@@ -34,7 +34,7 @@ class Fit:
 
     Attributes
     ----------
-    formula, method, prior, engine : str
+    formula, spatial, method, prior, engine : str
         What was fitted and how, with ``"auto"`` resolved.
     graph : ArealGraph
         Pass it as `W` to fit again without building it anew.
@@ -52,12 +52,13 @@ class Fit:
         progressbar: bool,
     ) -> None:
         self.formula, self.method, self.prior = data.formula, method, prior
-        self.engine = posterior.engine.name
+        self.engine, self.spatial = posterior.engine.name, "icar" if posterior.spatial else "none"
         self.graph: ArealGraph = data.graph
         self._data, self._posterior, self._solution, self._draws = data, posterior, solution, draws
         self._effects_seed, self._progressbar = effects_seed, progressbar
         self._effects: dict[float, dict[str, np.ndarray]] = {}
-        self._names = [*(f"beta[{name}]" for name in data.coefficients), "sigma2", "tau"]
+        self._names = [*(f"beta[{name}]" for name in data.coefficients), "sigma2"]
+        self._names += ["tau"] if posterior.spatial else []
         if method in _CHAIN_METHODS:
             warn_if_unreliable(self._columns(), draws.stats)
 
@@ -79,13 +80,13 @@ class Fit:
         hpd : bool
             Give the shortest intervals instead of those with equal tails.
         """
-        _check_prob(prob)
+        check_prob(prob)
         columns = self._columns() if self.method in _CHAIN_METHODS else {}
         quantiles: list[Quantile] = [partial(np.quantile, draws) for draws in columns.values()]
         if columns and hpd:
             intervals = [shortest_of_draws(draws, prob) for draws in columns.values()]
         else:
-            quantiles = quantiles or self._solution.quantiles()
+            quantiles = quantiles or self._solution.quantiles()[: len(self._names)]
             intervals = [(shortest if hpd else equal_tailed)(each, prob) for each in quantiles]
         table = pd.DataFrame(intervals, self._names, ["lower", "upper"])
         table.insert(0, "estimate", [quantile(0.5) for quantile in quantiles])
@@ -102,8 +103,11 @@ class Fit:
         """Draws of ``beta``, ``sigma2`` and ``tau``, in the container that pm.sample returns."""
         from pymc_icar._compat import make_idata
 
+        draws = self._draws.in_user_units(self._posterior.engine.design)
+        if self.spatial == "none":
+            del draws["tau"]
         groups = {
-            "posterior": self._dataset(self._draws.in_user_units(self._posterior.engine.design)),
+            "posterior": self._dataset(draws),
             "observed_data": self._dataset({"y": self._data.y}, leading=()),
         }
         groups["posterior"].attrs.update(formula=self.formula, method=self.method, prior=self.prior)
@@ -121,7 +125,7 @@ class Fit:
         A GeoDataFrame if there are polygons, in the graph's order. The figures come from
         quadrature, with no Monte Carlo error; ``"spm"`` holds sigma2 and tau at their mode.
         """
-        _check_prob(prob)
+        check_prob(prob)
         if prob not in self._effects:
             self._effects[prob] = self._summarise(Targets(np.arange(self.graph.n)), prob)
         table = pd.DataFrame(self._effects[prob], self._data.ids.copy(), copy=True)
@@ -171,7 +175,7 @@ class Fit:
         area, weights, offset : optional
             For `new_data`, as in :func:`fit`. By default the columns that the fit used.
         """
-        _check_prob(prob)
+        check_prob(prob)
         rows, given = self._data.table, {"area": area, "weights": weights, "offset": offset}
         if new_data is not None:
             rows = new_rows(self._data, new_data, given if noise else given | {"weights": 1.0})
@@ -217,8 +221,10 @@ class Fit:
     @cached_property
     def model(self) -> Any:
         """The same model as a ``pymc.Model``, with ``beta``, ``sigma2``, ``tau`` and ``y``."""
-        from pymc_icar.regression._pymc import build_model
+        from pymc_icar.regression._pymc import build_independent_model, build_model
 
+        if self.spatial == "none":
+            return build_independent_model(self._data)
         return build_model(self._data, self.prior, self.engine)
 
     def plot_map(self, column: str = "mean", *, ax: Any = None, **kwargs: Any) -> Any:
@@ -238,12 +244,16 @@ class Fit:
             | {"r_hat": "{:.3f}".format},
         )
         tau_prior = "reference" if self.prior == "reference" else "approximate reference"
+        title, on_tau = "Gaussian ICAR regression", f", {tau_prior} on tau"
+        method = f"{_METHODS[self.method]}, {self.engine} engine"
+        if self.spatial == "none":
+            title, on_tau, method = "Gaussian regression without a spatial effect", "", "exact"
         return (
-            f"Gaussian ICAR regression: {self.formula}\n"
+            f"{title}: {self.formula}\n"
             f"Graph:  {self.graph!r}\n"
             f"{_rows_line(self._data)}"
-            f"Priors: flat on beta, 1/sigma2 on sigma2, {tau_prior} on tau\n"
-            f"Method: {_METHODS[self.method]}, {self.engine} engine, {chains} x {draws} draws\n\n"
+            f"Priors: flat on beta, 1/sigma2 on sigma2{on_tau}\n"
+            f"Method: {method}, {chains} x {draws} draws\n\n"
             f"{table}\n\n"
             f"estimate: {estimate}; lower, upper: 95% equal-tailed interval"
         )
@@ -257,6 +267,6 @@ def _rows_line(data: RegressionData) -> str:
     return f"Rows:   {'; '.join(parts)}\n"
 
 
-def _check_prob(prob: float) -> None:
+def check_prob(prob: float) -> None:
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
