@@ -129,6 +129,7 @@ def test_counties():
     choice = select(counties())
     assert (choice.n_models, choice.engine) == (512, "sparse")
     assert choice.spatial_probability > 0.999
+    assert choice.inclusion.index[choice.inclusion < 0.5].tolist() == ["log(pct_bachelor)"]
     picked = choice.fit("dic", method="spm")
     assert picked.spatial == "icar"
     assert len(picked.summary()) == 11
