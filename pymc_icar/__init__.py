@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
     from pymc_icar.distributions._sum_zero import SumZeroICAR
     from pymc_icar.graph._areal import ArealGraph
+    from pymc_icar.inference._gamma import GammaPrior
     from pymc_icar.regression._fit import fit
     from pymc_icar.regression._result import Fit
     from pymc_icar.regression._select import Selection, select
@@ -26,6 +27,7 @@ __all__ = [
     "ArealGraph",
     "DisconnectedGraphWarning",
     "Fit",
+    "GammaPrior",
     "LaplaceApproximation",
     "LogFlat",
     "MarginalICAR",
@@ -45,6 +47,7 @@ _MODULES = {
     "ArealGraph": "graph._areal",
     "DisconnectedGraphWarning": "_messages",
     "Fit": "regression._result",
+    "GammaPrior": "inference._gamma",
     "LaplaceApproximation": "steps._spm",
     "LogFlat": "distributions._priors",
     "MarginalICAR": "distributions._marginal",

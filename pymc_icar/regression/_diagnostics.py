@@ -31,12 +31,14 @@ def diagnostics(columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def warn_if_unreliable(columns: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> None:
+def warn_if_unreliable(
+    columns: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], has_exact: bool
+) -> None:
     problems = []
     if unmixed := [name for name, draws in columns.items() if _r_hat(draws) > _WORST_R_HAT]:
         problems.append(f"The chains disagree (R-hat above {_WORST_R_HAT}) on {listing(unmixed)}.")
     if divergences := int(np.sum(stats.get("diverging", 0))):
         problems.append(f"NUTS diverged {divergences} times, so it may have missed a tail.")
     if problems:
-        advice = 'Raise draws and tune, or use method="exact", which needs no chains.'
-        warn(" ".join([*problems, advice]), ReliabilityWarning)
+        exact = ', or use method="exact", which needs no chains' if has_exact else ""
+        warn(" ".join([*problems, f"Raise draws and tune{exact}."]), ReliabilityWarning)

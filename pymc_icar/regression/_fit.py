@@ -1,50 +1,20 @@
-"""The one-line fit: picks the model, the method and the engine."""
+"""The one-line fit: checks its arguments and picks the kind of model."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, warn
-from pymc_icar.engines._choice import ENGINES, make_engine
-from pymc_icar.engines._design import Design, standardise
-from pymc_icar.engines._independent import IndependentEngine
-from pymc_icar.engines._rows import Rows
-from pymc_icar.engines._spectral import require_spectrum
-from pymc_icar.graph._use import warn_if_disconnected
-from pymc_icar.inference import _priors
-from pymc_icar.inference._exact import ExactPosterior
-from pymc_icar.inference._posterior import Posterior, check_proper
-from pymc_icar.inference._spm import ProfiledMode, warn_if_small
-from pymc_icar.regression._data import RegressionData, prepare
+from pymc_icar._messages import check_choice, check_count
+from pymc_icar.engines._choice import ENGINES
+from pymc_icar.regression._data import prepare
 from pymc_icar.regression._result import Fit
+from pymc_icar.regression._solved import Request
 
-_PRIORS = {"reference": _priors.reference, "approximate": _priors.approximate}
-
-
-def _chosen_prior(prior: str, method: str, rows: Rows) -> str:
-    suits = _priors.suits_approximation(rows)
-    if prior == "approximate" and not suits:
-        warn(
-            "The approximate prior centres tau on 0.5, which suits weights near 1. Those of the "
-            "rows and of the edges differ by a factor of over 10, so it may outweigh the data. "
-            'Use prior="reference", or rescale the weights.',
-            ReliabilityWarning,
-        )
-    if prior == "auto":
-        return "approximate" if method == "spm" and suits else "reference"
-    return prior
-
-
-def checked_design(data: RegressionData, engine: str, spatial: bool) -> Design:
-    if spatial and engine == "spectral":
-        require_spectrum(data.rows)
-    design = standardise(data.X, data.y - data.offset, data.rows, data.coefficients)
-    if spatial:
-        check_proper(design)
-        warn_if_disconnected(data.graph)
-    return design
+# The module whose solve() fits each model; imported late, since some need PyMC.
+_SOLVERS = {"icar": "_icar", "none": "_icar"}
 
 
 def fit(
@@ -117,47 +87,22 @@ def fit(
     >>> list(result.summary().index)
     ['beta[Intercept]', 'beta[x]', 'sigma2', 'tau']
     """
-    check_choice("spatial", spatial, ["icar", "none"])
+    check_choice("spatial", spatial, _SOLVERS)
     check_choice("family", family, ["gaussian"])
-    check_choice("method", method, ["auto", "exact", "sgs", "spm", "nuts"])
-    check_choice("prior", prior, ["auto", *_PRIORS])
     check_choice("engine", engine, ENGINES)
     check_count("draws", draws)
     check_count("chains", chains)
     check_count("tune", tune, least=0)
-    method = "exact" if method == "auto" else method
-    if spatial == "none" and method != "exact":
-        raise ValueError('Without a spatial effect the posterior is known. Use method="exact".')
     rng = np.random.default_rng(random_seed)
+    request = Request(
+        spatial, family, method, prior, engine, (chains, draws), tune, rng, progressbar
+    )
 
     regression = prepare(formula, data, W, area, weights, offset)
-    rows = regression.rows
     require_floats(
         4 * int(chains) * int(draws) * (len(regression.coefficients) + 4),
         f"Keeping {chains:,} x {draws:,} draws",
         "Ask for fewer draws.",
     )
-    design = checked_design(regression, engine, spatial != "none")
-    if spatial == "none":
-        prior, posterior = "reference", Posterior(IndependentEngine(design), _priors.pinned, False)
-    else:
-        prior = _chosen_prior(prior, method, rows)
-        posterior = Posterior(make_engine(design, engine, progressbar), _PRIORS[prior])
-
-    shape = (chains, draws)
-    solution = ProfiledMode(posterior) if method == "spm" else ExactPosterior(posterior)
-    if method == "sgs":
-        from pymc_icar.inference._sgs import sample_sgs
-
-        sample = sample_sgs(posterior, shape, tune, rng, progressbar)
-    elif method == "nuts":
-        from pymc_icar.regression._pymc import sample_nuts
-
-        sample = sample_nuts(regression, posterior, prior, shape, tune, rng, progressbar)
-    else:
-        sample = solution.draw(shape, rng, progressbar)
-
-    if method == "spm":
-        warn_if_small(rows.observed_areas)
-    effects_seed = int(rng.integers(2**63))
-    return Fit(regression, posterior, solution, sample, method, prior, effects_seed, progressbar)
+    solved = import_module(f"{__package__}.{_SOLVERS[spatial]}").solve(regression, request)
+    return Fit(solved, int(rng.integers(2**63)))

@@ -1,8 +1,6 @@
 """The regression as PyMC models: one for the user to keep, one shaped for NUTS."""
 
-import logging
 import warnings
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, Refer
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._posterior import Posterior
 from pymc_icar.regression._data import RegressionData
+from pymc_icar.regression._nuts import run_nuts
 
 
 def _layout(data: RegressionData, engine: str) -> dict[str, Any]:
@@ -98,31 +97,6 @@ def sample_nuts(
             tau=tau,
             observed=columns[:, -1],
         )
-        logger = logging.getLogger("pymc")
-        level = logger.level
-        # PyMC's log lines name these internal variables; the fit reports problems itself.
-        logger.setLevel(logging.CRITICAL)
-        try:
-            idata = pm.sample(
-                draws=shape[1],
-                chains=shape[0],
-                tune=tune,
-                target_accept=0.9,
-                nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
-                random_seed=int(rng.integers(2**30)),
-                progressbar=progressbar,
-                compute_convergence_checks=False,
-            )
-        finally:
-            logger.setLevel(level)
-
-    drawn = {name: idata.posterior[name].to_numpy() for name in ("theta", "variance", "tau")}
-    if drawn["tau"].shape != shape or not np.isfinite(drawn["tau"]).all():
-        # The samplers swallow Ctrl-C and return what they have.
-        raise KeyboardInterrupt
-    stats = {
-        str(name): values.to_numpy()
-        for name, values in idata.sample_stats.data_vars.items()
-        if values.ndim == 2 and values.dtype.kind in "biuf"
-    }
+    names = ("theta", "variance", "tau")
+    drawn, stats = run_nuts(model, names, shape, tune, rng, progressbar)
     return Draws(drawn["theta"], np.log(drawn["variance"]), np.log(drawn["tau"]), stats)

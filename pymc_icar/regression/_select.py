@@ -14,7 +14,8 @@ from pymc_icar.inference import _subsets
 from pymc_icar.inference._averaging import AveragedCoefficients
 from pymc_icar.inference._search import ModelSpace, Outcome, enumerate_models, search_models
 from pymc_icar.regression._data import RegressionData, prepare
-from pymc_icar.regression._fit import checked_design, fit
+from pymc_icar.regression._fit import fit
+from pymc_icar.regression._icar import checked_design
 from pymc_icar.regression._result import Fit, check_prob
 from pymc_icar.regression._terms import Candidates
 
