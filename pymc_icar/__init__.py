@@ -8,11 +8,15 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pymc_icar._messages import DisconnectedGraphWarning, ReliabilityWarning
+    from pymc_icar.distributions._autologistic import Autologistic
     from pymc_icar.distributions._marginal import MarginalICAR
+    from pymc_icar.distributions._moran import MoranEffect
     from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
     from pymc_icar.distributions._sum_zero import SumZeroICAR
     from pymc_icar.graph._areal import ArealGraph
+    from pymc_icar.inference._autologistic import AutologisticPrior
     from pymc_icar.inference._gamma import GammaPrior
+    from pymc_icar.inference._pc import PCPrior
     from pymc_icar.regression._fit import fit
     from pymc_icar.regression._result import Fit
     from pymc_icar.regression._select import Selection, select
@@ -25,12 +29,16 @@ __all__ = [
     "SGS",
     "ApproxReferencePrior",
     "ArealGraph",
+    "Autologistic",
+    "AutologisticPrior",
     "DisconnectedGraphWarning",
     "Fit",
     "GammaPrior",
     "LaplaceApproximation",
     "LogFlat",
     "MarginalICAR",
+    "MoranEffect",
+    "PCPrior",
     "ReferencePrior",
     "ReliabilityWarning",
     "Selection",
@@ -45,12 +53,16 @@ _MODULES = {
     "SGS": "steps._sgs",
     "ApproxReferencePrior": "distributions._priors",
     "ArealGraph": "graph._areal",
+    "Autologistic": "distributions._autologistic",
+    "AutologisticPrior": "inference._autologistic",
     "DisconnectedGraphWarning": "_messages",
     "Fit": "regression._result",
     "GammaPrior": "inference._gamma",
     "LaplaceApproximation": "steps._spm",
     "LogFlat": "distributions._priors",
     "MarginalICAR": "distributions._marginal",
+    "MoranEffect": "distributions._moran",
+    "PCPrior": "inference._pc",
     "ReferencePrior": "distributions._priors",
     "ReliabilityWarning": "_messages",
     "Selection": "regression._select",

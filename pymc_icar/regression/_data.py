@@ -34,6 +34,7 @@ class TableRows:
     X: np.ndarray
     weights: np.ndarray
     offset: np.ndarray
+    trials: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class RegressionData:
     fitted: np.ndarray
     rows: Rows
     sources: dict[str, str | None]
-    """Those of area, weights and offset that were given, with the name of any column."""
+    """Those of area, weights, offset and trials that were given, with the name of any column."""
 
     @property
     def coefficients(self) -> list[str]:
@@ -129,7 +130,7 @@ def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
 
 
 def prepare(
-    formula: str, data: Any, W: Any, area: Any, weights: Any, offset: Any
+    formula: str, data: Any, W: Any, area: Any, weights: Any, offset: Any, trials: Any = None
 ) -> RegressionData:
     table, geometry = _split(data, "data")
     labels = None if area is None else _area_labels(area, table)
@@ -144,13 +145,13 @@ def prepare(
     if W is not None:
         confirmed_by_shapes(geometry, areas, graph._geometry)
         check_fingerprints(table, areas, graph)
-    table_rows = _table_rows(table, areas, X, weights, offset)
+    table_rows = _table_rows(table, areas, X, weights, offset, trials)
     fitted = np.flatnonzero(~np.isnan(y))
     check_weights(table_rows.weights[fitted], table.index[fitted])
     fitted = fitted[np.argsort(areas[fitted], kind="stable")]
     shapes, given = (
         _shapes(geometry, areas, graph),
-        {"area": area, "weights": weights, "offset": offset},
+        {"area": area, "weights": weights, "offset": offset, "trials": trials},
     )
     return RegressionData(
         formula=formula,
@@ -168,16 +169,18 @@ def prepare(
 
 
 def _table_rows(
-    table: pd.DataFrame, areas: np.ndarray, X: np.ndarray, weights: Any, offset: Any
+    table: pd.DataFrame, areas: np.ndarray, X: np.ndarray, weights: Any, offset: Any, trials: Any
 ) -> TableRows:
     offset = _formula.row_values("offset", offset, table, 0.0)
     check_finite("offset", offset, table.index)
     weights = _formula.row_values("weights", weights, table, 1.0)
-    return TableRows(table.index.copy(), areas, X, weights, offset)
+    if trials is not None:
+        trials = _formula.row_values("trials", trials, table, 1.0)
+    return TableRows(table.index.copy(), areas, X, weights, offset, trials)
 
 
 def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> TableRows:
-    """Code a table as the fitted one was. `given` has those of area, weights and offset to use."""
+    """Code a table as the fitted one was. `given` has area, weights, offset and trials."""
     table, geometry = _split(new_data, "new_data")
     for name, value in given.items():
         if value is None and name in data.sources:
@@ -196,7 +199,7 @@ def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> Tabl
     confirmed = confirmed_by_shapes(geometry, areas, data.geometry)
     if given["area"] is None and row_numbers and not confirmed:
         _warn_unless_recognised(data, table.index, areas, X)
-    return _table_rows(table, areas, X, given["weights"], given["offset"])
+    return _table_rows(table, areas, X, given["weights"], given["offset"], given["trials"])
 
 
 def _warn_unless_recognised(

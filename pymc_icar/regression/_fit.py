@@ -7,14 +7,47 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import check_choice, check_count
+from pymc_icar._messages import check_choice, check_count, listing
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.regression._data import prepare
 from pymc_icar.regression._result import Fit
 from pymc_icar.regression._solved import Request
 
 # The module whose solve() fits each model; imported late, since some need PyMC.
-_SOLVERS = {"icar": "_icar", "none": "_icar"}
+_GAUSSIAN = {"icar": "_icar", "none": "_icar", "moran": "_moran"}
+_COUNTS = {"icar": "_counts", "bym2": "_counts", "none": "_counts", "moran": "_moran"}
+_SOLVERS = {
+    "gaussian": _GAUSSIAN,
+    "poisson": _COUNTS,
+    "binomial": _COUNTS,
+    "bernoulli": _COUNTS | {"autologistic": "_autologistic"},
+    "negative_binomial": _COUNTS,
+}
+# The keywords that one model alone takes, with their defaults.
+_OWN_KEYWORDS: dict[str, dict[str, Any]] = {
+    "moran": {"attractive": 50, "repulsive": 0, "heterogeneity": False},
+    "autologistic": dict.fromkeys(["intervals", "tolerance", "max_sweeps", "n_jobs"]),
+}
+
+
+def _solver(spatial: str, family: str) -> str:
+    check_choice("family", family, _SOLVERS)
+    check_choice("spatial", spatial, {name: None for each in _SOLVERS.values() for name in each})
+    if spatial not in _SOLVERS[family]:
+        families = [name for name, models in _SOLVERS.items() if spatial in models]
+        raise ValueError(
+            f"spatial={spatial!r} is not available for family={family!r}, only for "
+            f"{listing(families)}. For this family choose from {listing(_SOLVERS[family])}."
+        )
+    return _SOLVERS[family][spatial]
+
+
+def _own_options(spatial: str, **given: Any) -> dict[str, Any]:
+    for model, defaults in _OWN_KEYWORDS.items():
+        for name, default in defaults.items():
+            if model != spatial and not np.array_equal(given[name], default):
+                raise ValueError(f"{name}= belongs to spatial={model!r}, not {spatial!r}. Drop it.")
+    return {name: given[name] for name in _OWN_KEYWORDS.get(spatial, ())}
 
 
 def fit(
@@ -25,11 +58,19 @@ def fit(
     spatial: str = "icar",
     family: str = "gaussian",
     method: str = "auto",
-    prior: str = "auto",
+    prior: Any = "auto",
     engine: str = "auto",
     area: str | None = None,
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
+    attractive: int | str = 50,
+    repulsive: int | str = 0,
+    heterogeneity: bool = False,
+    intervals: str | None = None,
+    tolerance: float | None = None,
+    max_sweeps: int | None = None,
+    n_jobs: int | None = None,
     draws: int = 1000,
     chains: int = 4,
     tune: int = 1000,
@@ -87,22 +128,41 @@ def fit(
     >>> list(result.summary().index)
     ['beta[Intercept]', 'beta[x]', 'sigma2', 'tau']
     """
-    check_choice("spatial", spatial, _SOLVERS)
-    check_choice("family", family, ["gaussian"])
+    solver = _solver(spatial, family)
+    options = _own_options(
+        spatial,
+        attractive=attractive,
+        repulsive=repulsive,
+        heterogeneity=heterogeneity,
+        intervals=intervals,
+        tolerance=tolerance,
+        max_sweeps=max_sweeps,
+        n_jobs=n_jobs,
+    )
+    if (trials is None) == (family == "binomial"):
+        raise ValueError(
+            'family="binomial" and trials= go together: the response counts the successes in each '
+            'row, and trials names the column of totals. For 0 and 1, use family="bernoulli".'
+        )
+    if weights is not None and family != "gaussian":
+        raise ValueError(
+            f"weights scale the variance of Gaussian noise, and family={family!r} has none. Give "
+            "an exposure as offset=, on the log scale, or totals as trials=."
+        )
     check_choice("engine", engine, ENGINES)
     check_count("draws", draws)
     check_count("chains", chains)
     check_count("tune", tune, least=0)
     rng = np.random.default_rng(random_seed)
     request = Request(
-        spatial, family, method, prior, engine, (chains, draws), tune, rng, progressbar
+        spatial, family, method, prior, engine, (chains, draws), tune, rng, progressbar, options
     )
 
-    regression = prepare(formula, data, W, area, weights, offset)
+    regression = prepare(formula, data, W, area, weights, offset, trials)
     require_floats(
         4 * int(chains) * int(draws) * (len(regression.coefficients) + 4),
         f"Keeping {chains:,} x {draws:,} draws",
         "Ask for fewer draws.",
     )
-    solved = import_module(f"{__package__}.{_SOLVERS[spatial]}").solve(regression, request)
+    solved = import_module(f"{__package__}.{solver}").solve(regression, request)
     return Fit(solved, int(rng.integers(2**63)))

@@ -15,7 +15,7 @@ from pymc_icar.inference._marginals import Quantile
 from pymc_icar.inference._posterior import Posterior
 from pymc_icar.inference._spm import ProfiledMode
 from pymc_icar.regression._data import RegressionData, TableRows
-from pymc_icar.regression._residuals import residual_table
+from pymc_icar.regression._residuals import gaussian_residuals
 from pymc_icar.regression._solved import Description, Solved
 
 _METHODS = {
@@ -84,7 +84,7 @@ class SolvedGaussian(Solved):
         nodes = self.solution.effect_nodes()
         beta, effect = posterior_means(self.posterior.table, nodes, self.progressbar)
         sigma2 = self.solution.quantiles()[len(beta)](0.5)
-        return residual_table(self.data, beta, effect, sigma2)
+        return gaussian_residuals(self.data, beta, effect, sigma2)
 
     def log_likelihood(self) -> np.ndarray:
         return conditional_log_densities(self.posterior.engine, self.sample, self.progressbar)

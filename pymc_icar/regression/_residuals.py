@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_icar.regression._data import RegressionData
 
 
-def residual_table(
+def gaussian_residuals(
     data: RegressionData, beta: np.ndarray, effect: np.ndarray, sigma2: float
 ) -> pd.DataFrame:
     table = data.table
@@ -14,8 +14,12 @@ def residual_table(
     response = marginal - effect[table.area]
     pearson = response.copy()
     pearson[data.fitted] *= data.rows.root_weights / np.sqrt(sigma2)
-    columns = {"response": response, "pearson": pearson, "marginal": marginal}
-    residuals = pd.DataFrame(columns, table.index.copy())
+    return residual_table(data, {"response": response, "pearson": pearson, "marginal": marginal})
+
+
+def residual_table(data: RegressionData, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Columns in the table's order, with Moran's I of each."""
+    residuals = pd.DataFrame(columns, data.table.index.copy())
     residuals.attrs["morans_i"] = {name: _morans_i(data, each) for name, each in columns.items()}
     return residuals
 

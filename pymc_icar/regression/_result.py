@@ -128,6 +128,7 @@ class Fit:
         area: str | None = None,
         weights: Any = None,
         offset: Any = None,
+        trials: Any = None,
     ) -> pd.DataFrame:
         """The ``mean``, ``sd``, ``lower`` and ``upper`` of a new response at each row.
 
@@ -143,16 +144,34 @@ class Fit:
         noise : bool
             False gives the uncertainty of the row's expected value, as small-area estimation
             needs, and uses no weights.
-        area, weights, offset : optional
+        area, weights, offset, trials : optional
             For `new_data`, as in :func:`fit`. By default the columns that the fit used.
         """
         check_prob(prob)
-        rows, given = self._data.table, {"area": area, "weights": weights, "offset": offset}
+        rows = self._data.table
+        given = {"area": area, "weights": weights, "offset": offset, "trials": trials}
         if new_data is not None:
             rows = new_rows(self._data, new_data, given if noise else given | {"weights": 1.0})
         elif any(value is not None for value in given.values()):
-            raise ValueError("area, weights and offset describe new_data. Pass it too.")
+            raise ValueError("area, weights, offset and trials describe new_data. Pass it too.")
         return pd.DataFrame(self._solved.predict(rows, prob, noise), rows.index.copy())
+
+    def fitted(self) -> pd.Series:
+        """The expected response in each row of the table, spatial effect included."""
+        return pd.Series(self._solved.fitted(), self._data.table.index.copy(), name="fitted")
+
+    def covariance(self) -> pd.DataFrame:
+        """The covariance matrix of the rows of :meth:`summary`.
+
+        Variances, precisions and their ratios enter as logarithms, named like ``log(tau)``,
+        because some have no posterior variance of their own.
+        """
+        return self._solved.covariance()
+
+    def dic(self) -> pd.Series:
+        """The deviance information criterion ``dic``, ``mean_deviance`` and their gap ``p_d``."""
+        mean, at_mean = self._solved.deviances()
+        return pd.Series({"dic": 2 * mean - at_mean, "mean_deviance": mean, "p_d": mean - at_mean})
 
     def residuals(self) -> pd.DataFrame:
         """Three residuals for each row of the table, NaN where the response is missing.

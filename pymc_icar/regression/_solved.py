@@ -68,6 +68,8 @@ class Solved(ABC):
     """The sampler's statistics, by chain and draw."""
     chained: bool
     """Whether the draws are Markov chains, which get ESS and R-hat."""
+    logged: Collection[str] = ("sigma2", "tau")
+    """The scalars whose logarithms enter the covariance matrix."""
 
     @abstractmethod
     def draws(self) -> dict[str, np.ndarray]:
@@ -91,6 +93,22 @@ class Solved(ABC):
     @abstractmethod
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
         """mean, sd, lower and upper."""
+
+    def fitted(self) -> np.ndarray:
+        return self.predict(self.data.table, 0.95, noise=False)["mean"]
+
+    def covariance(self) -> pd.DataFrame:
+        columns = {
+            f"log({name})" if name in self.logged else name: (
+                np.log(draws) if name in self.logged else draws
+            ).ravel()
+            for name, draws in self.columns().items()
+        }
+        return pd.DataFrame(columns).cov()
+
+    def deviances(self) -> tuple[float, float]:
+        """The posterior mean of the deviance, and the deviance at the posterior mean."""
+        raise NotImplementedError
 
     @abstractmethod
     def residuals(self) -> pd.DataFrame: ...
