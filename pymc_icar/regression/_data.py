@@ -53,6 +53,8 @@ class RegressionData:
     rows: Rows
     sources: dict[str, str | None]
     """Those of area, weights, offset and trials that were given, with the name of any column."""
+    log_exposure: bool = False
+    """Whether the offset is one, so that -inf stands for an exposure of zero."""
 
     @property
     def coefficients(self) -> list[str]:
@@ -130,7 +132,14 @@ def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
 
 
 def prepare(
-    formula: str, data: Any, W: Any, area: Any, weights: Any, offset: Any, trials: Any = None
+    formula: str,
+    data: Any,
+    W: Any,
+    area: Any,
+    weights: Any,
+    offset: Any,
+    trials: Any = None,
+    log_exposure: bool = False,
 ) -> RegressionData:
     table, geometry = _split(data, "data")
     labels = None if area is None else _area_labels(area, table)
@@ -145,7 +154,7 @@ def prepare(
     if W is not None:
         confirmed_by_shapes(geometry, areas, graph._geometry)
         check_fingerprints(table, areas, graph)
-    table_rows = _table_rows(table, areas, X, weights, offset, trials)
+    table_rows = _table_rows(table, areas, X, weights, offset, trials, log_exposure)
     fitted = np.flatnonzero(~np.isnan(y))
     check_weights(table_rows.weights[fitted], table.index[fitted])
     fitted = fitted[np.argsort(areas[fitted], kind="stable")]
@@ -165,14 +174,21 @@ def prepare(
         fitted=fitted,
         rows=Rows(graph._operator, areas[fitted], table_rows.weights[fitted]),
         sources={k: v if isinstance(v, str) else None for k, v in given.items() if v is not None},
+        log_exposure=log_exposure,
     )
 
 
 def _table_rows(
-    table: pd.DataFrame, areas: np.ndarray, X: np.ndarray, weights: Any, offset: Any, trials: Any
+    table: pd.DataFrame,
+    areas: np.ndarray,
+    X: np.ndarray,
+    weights: Any,
+    offset: Any,
+    trials: Any,
+    log_exposure: bool,
 ) -> TableRows:
     offset = _formula.row_values("offset", offset, table, 0.0)
-    check_finite("offset", offset, table.index)
+    check_finite("offset", np.maximum(offset, 0) if log_exposure else offset, table.index)
     weights = _formula.row_values("weights", weights, table, 1.0)
     if trials is not None:
         trials = _formula.row_values("trials", trials, table, 1.0)
@@ -199,7 +215,8 @@ def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> Tabl
     confirmed = confirmed_by_shapes(geometry, areas, data.geometry)
     if given["area"] is None and row_numbers and not confirmed:
         _warn_unless_recognised(data, table.index, areas, X)
-    return _table_rows(table, areas, X, given["weights"], given["offset"], given["trials"])
+    values = given["weights"], given["offset"], given["trials"]
+    return _table_rows(table, areas, X, *values, data.log_exposure)
 
 
 def _warn_unless_recognised(

@@ -77,10 +77,12 @@ def fit(
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> Fit:
-    """Fit y = offset + X beta + phi + noise, with phi a sum-zero ICAR effect.
+    """Fit a regression whose linear predictor is offset + X beta + phi, with phi a spatial effect.
 
-    The noise has variance ``sigma2 / weight`` and phi has covariance ``sigma2 / tau * H+``. The
-    prior is flat on beta and 1 / sigma2 on sigma2.
+    By default the response is Gaussian and phi is a sum-zero ICAR effect: the noise has variance
+    ``sigma2 / weight``, phi has covariance ``sigma2 / tau * H+``, and the prior is flat on beta
+    and 1 / sigma2 on sigma2. Counts have a log link and binary outcomes a logit link. Printing a
+    fit shows its priors.
 
     Parameters
     ----------
@@ -93,15 +95,20 @@ def fit(
         likelihood; its area stays in the graph, and it can be predicted.
     W : ArealGraph, or anything that ArealGraph takes, optional
         By default, queen contiguity of the polygons in `data`.
-    spatial : {"icar", "none"}
-        ``"none"`` leaves phi and tau out, and is always fitted exactly.
-    family : {"gaussian"}
+    spatial : {"icar", "bym2", "moran", "none"}
+        ``"bym2"``, for counts and binary outcomes, mixes an ICAR and an independent effect.
+        ``"moran"`` restricts phi to a few smooth patterns that are orthogonal to the covariates.
+        ``"none"`` leaves phi out.
+    family : {"gaussian", "poisson", "negative_binomial", "binomial", "bernoulli"}
     method : {"auto", "exact", "sgs", "spm", "nuts"}
         ``"exact"``, the default, gives summaries by quadrature and independent draws. ``"sgs"``
         and ``"nuts"`` sample the same posterior. ``"spm"`` is a normal approximation at the mode.
-    prior : {"auto", "reference", "approximate"}
-        For tau. By default the reference prior, or for ``"spm"`` its approximation
-        ``1 / (0.5 + tau)**2`` if the weights are near 1.
+        The Gaussian ``"none"`` and ``"moran"`` have only ``"exact"``, and counts only ``"nuts"``.
+    prior : {"auto", "reference", "approximate", "pc", "gamma"}, PCPrior or GammaPrior
+        For the Gaussian tau, by default the reference prior, or for ``"spm"`` its approximation
+        ``1 / (0.5 + tau)**2`` if the weights are near 1. Counts and binary outcomes take a
+        :class:`PCPrior` (``"pc"`` for its defaults), and ``"moran"`` a :class:`GammaPrior`
+        (``"gamma"`` for those of Hughes, 2014).
     engine : {"auto", "spectral", "sparse"}
         An eigendecomposition, or sparse factors. They agree; ``"auto"`` picks the faster.
     area : str, optional
@@ -110,7 +117,15 @@ def fit(
     weights : str or array, optional
         A column, or one number a row, inversely proportional to the noise variance.
     offset : str or array, optional
-        A column, or one number a row, added to the mean.
+        A column, or one number a row, added to the linear predictor. For counts it is the
+        logarithm of the exposure, such as the population or the expected cases.
+    trials : str or array, optional
+        For ``"binomial"``: a column, or one number a row, of which the response is the successes.
+    attractive, repulsive : int or "all"
+        For ``"moran"``: how many vectors to take of positive and of negative dependence.
+        ``"all"`` for both is the restricted model of Reich, Hodges and Zadnik.
+    heterogeneity : bool
+        For ``"moran"``, unless Gaussian: add independent coefficients on the same vectors.
     draws, chains : int
         The shape of the draws in ``.idata``.
     tune : int
@@ -158,7 +173,8 @@ def fit(
         spatial, family, method, prior, engine, (chains, draws), tune, rng, progressbar, options
     )
 
-    regression = prepare(formula, data, W, area, weights, offset, trials)
+    log_exposure = family in ("poisson", "negative_binomial")
+    regression = prepare(formula, data, W, area, weights, offset, trials, log_exposure)
     require_floats(
         4 * int(chains) * int(draws) * (len(regression.coefficients) + 4),
         f"Keeping {chains:,} x {draws:,} draws",

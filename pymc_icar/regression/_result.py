@@ -1,6 +1,7 @@
 """The result of a fit, with the user's names and ids on everything."""
 
 from functools import cached_property, partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.inference._marginals import equal_tailed, shortest, shortest_of_draws
 from pymc_icar.regression._data import RegressionData, new_rows
 from pymc_icar.regression._diagnostics import diagnostics, warn_if_unreliable
-from pymc_icar.regression._maps import check_mappable, draw_map
+from pymc_icar.regression._maps import check_mappable, draw_map, draw_risk_map
 from pymc_icar.regression._solved import Solved
 
 
@@ -34,6 +35,10 @@ class Fit:
         if solved.chained:
             warn_if_unreliable(solved.columns(), solved.stats, solved.family == "gaussian")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A PyMC model may not pickle; it is built again when it is asked for."""
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Also opens the pickles that hold a Gaussian model's parts directly."""
         if "_solved" not in state:
@@ -45,7 +50,7 @@ class Fit:
         vars(self).update(state)
 
     def summary(self, prob: float = 0.95, *, hpd: bool = False) -> pd.DataFrame:
-        """An estimate and a credible interval for each coefficient, sigma2 and tau.
+        """An estimate and a credible interval for each coefficient and scalar parameter.
 
         The estimate is the posterior median (tau has no mean), or the mode for ``"spm"``.
         ``"sgs"`` and ``"nuts"`` add ``ess_bulk``, ``ess_tail`` and ``r_hat``.
@@ -76,7 +81,7 @@ class Fit:
 
     @cached_property
     def idata(self) -> Any:
-        """Draws of ``beta``, ``sigma2`` and ``tau``, in the container that pm.sample returns."""
+        """Draws of the parameters of :meth:`summary`, in the container that pm.sample returns."""
         from pymc_icar._compat import make_idata
 
         groups = {
@@ -93,13 +98,43 @@ class Fit:
     def effects(self, prob: float = 0.95) -> pd.DataFrame:
         """Each area's spatial effect: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_positive``.
 
-        A GeoDataFrame if there are polygons, in the graph's order. The figures come from
-        quadrature, with no Monte Carlo error; ``"spm"`` holds sigma2 and tau at their mode.
+        A GeoDataFrame if there are polygons, in the graph's order, on the scale of the linear
+        predictor. For the Gaussian ICAR model the figures come from quadrature, with no Monte
+        Carlo error; ``"spm"`` holds sigma2 and tau at their mode. For counts, binary outcomes
+        and the Moran basis they come from the draws.
         """
         check_prob(prob)
         if prob not in self._effects:
             self._effects[prob] = self._solved.effects(prob)
-        table = pd.DataFrame(self._effects[prob], self._data.ids.copy(), copy=True)
+        return self._by_area(self._effects[prob])
+
+    def relative_risk(
+        self, threshold: float = 1.0, *, relative_to: str = "overall", prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Each area's relative risk: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_exceeds``.
+
+        For counts and binary outcomes. It is the number of events that the model expects in the
+        area's rows over the number at the reference rate: a ratio of rates or of probabilities,
+        never of odds. An area with no row is NaN. A GeoDataFrame if there are polygons.
+
+        Parameters
+        ----------
+        threshold : float
+            ``prob_exceeds`` is the posterior probability that the relative risk is above it.
+        relative_to : {"overall", "offset", "covariates"}
+            The reference: the data's total events over their total exposure or trials; the offset
+            alone, for expected cases from an outside standard; or the offset and covariates,
+            which leaves the risk that they do not explain.
+        prob : float
+            The probability in each interval.
+        """
+        check_prob(prob)
+        if not (isinstance(threshold, Real) and 0 < float(threshold) < np.inf):
+            raise ValueError(f"threshold must be a positive ratio, such as 1.5, not {threshold!r}.")
+        return self._by_area(self._solved.relative_risk(float(threshold), relative_to, prob))
+
+    def _by_area(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        table = pd.DataFrame(columns, self._data.ids.copy(), copy=True)
         geometry = self._data.geometry
         if geometry is None:
             return table
@@ -132,7 +167,8 @@ class Fit:
     ) -> pd.DataFrame:
         """The ``mean``, ``sd``, ``lower`` and ``upper`` of a new response at each row.
 
-        On the scale of the formula's left side, and by quadrature as :meth:`effects` is.
+        On the scale of the formula's left side, and found as :meth:`effects` are. A binomial
+        response is a count of successes: pass ``trials=1`` with `new_data` for probabilities.
 
         Parameters
         ----------
@@ -174,10 +210,11 @@ class Fit:
         return pd.Series({"dic": 2 * mean - at_mean, "mean_deviance": mean, "p_d": mean - at_mean})
 
     def residuals(self) -> pd.DataFrame:
-        """Three residuals for each row of the table, NaN where the response is missing.
+        """Residuals for each row of the table, NaN where the response is missing.
 
         ``response`` is the response less its posterior mean, ``pearson`` is that over the noise's
-        standard deviation, and ``marginal`` leaves the spatial effect in.
+        standard deviation, ``marginal`` (Gaussian) leaves the spatial effect in, and ``deviance``
+        (other families, and the Moran basis) is the signed root of the row's deviance.
         ``.attrs["morans_i"]`` has Moran's I of each, on the graph's weights.
         """
         return self._solved.residuals()
@@ -186,7 +223,8 @@ class Fit:
         """ArviZ's leave-one-out cross-validation, pointwise; keywords go to ``az.loo``.
 
         Adds to ``.idata`` a ``log_likelihood`` group: each row's density given the other rows,
-        sorted by id. ``az.compare`` takes the results, or the ``.idata``, of fits to the same rows.
+        or given the effects where those are sampled, sorted by id. ``az.compare`` takes the
+        results, or the ``.idata``, of fits to the same rows.
         """
         terms = self._solved.log_likelihood()
 
@@ -201,7 +239,7 @@ class Fit:
 
     @cached_property
     def model(self) -> Any:
-        """The same model as a ``pymc.Model``, with ``beta``, ``sigma2``, ``tau`` and ``y``."""
+        """The same model as a ``pymc.Model``, with ``y`` and the parameters of ``.idata``."""
         return self._solved.model()
 
     def plot_map(self, column: str = "mean", *, ax: Any = None, **kwargs: Any) -> Any:
@@ -211,6 +249,20 @@ class Fit:
         """
         check_mappable(self._data, column)
         return draw_map(self._data, self.effects()[column], ax, kwargs)
+
+    def plot_relative_risk(
+        self,
+        column: str = "mean",
+        *,
+        threshold: float = 1.0,
+        relative_to: str = "overall",
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Map a column of :meth:`relative_risk`, such as ``"prob_exceeds"``, as plot_map does."""
+        check_mappable(self._data, column, risk=True)
+        values = self.relative_risk(threshold, relative_to=relative_to)[column]
+        return draw_risk_map(self._data, values, threshold, ax, kwargs)
 
     def __repr__(self) -> str:
         lines, (chains, draws, _) = self._solved.describe(), self._solved.draws()["beta"].shape

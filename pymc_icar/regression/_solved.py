@@ -110,6 +110,15 @@ class Solved(ABC):
         """The posterior mean of the deviance, and the deviance at the posterior mean."""
         raise NotImplementedError
 
+    def relative_risk(
+        self, threshold: float, relative_to: str, prob: float
+    ) -> dict[str, np.ndarray]:
+        """mean, sd, lower, upper and prob_exceeds, in the graph's order."""
+        raise ValueError(
+            f"There are no relative risks for family={self.family!r} with "
+            f"spatial={self.spatial!r}. Use effects() or predict()."
+        )
+
     @abstractmethod
     def residuals(self) -> pd.DataFrame: ...
 

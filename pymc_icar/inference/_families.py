@@ -1,0 +1,141 @@
+"""Distributions of a response, given its linear predictor eta.
+
+`size` is a row's trials or Gaussian weight. `dispersion` is the negative binomial's alpha or the
+Gaussian's sigma2. A family that has no use for one ignores it.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.special import betaln, expit, gammaln, log_expit, xlog1py, xlogy
+
+Array = np.ndarray
+
+
+class Family(ABC):
+    dispersion: str | None = None
+    """The name of that parameter."""
+
+    def rate(self, eta: Array) -> Array:
+        """The inverse of the link."""
+        return np.exp(eta)
+
+    def mean(self, eta: Array, size: Array) -> Array:
+        return self.rate(eta)
+
+    @abstractmethod
+    def variance(self, mean: Array, size: Array, dispersion: Any) -> Array: ...
+
+    @abstractmethod
+    def log_density(self, y: Array, eta: Array, size: Array, dispersion: Any) -> Array: ...
+
+    @abstractmethod
+    def deviance(self, y: Array, mean: Array, size: Array, dispersion: Any) -> Array:
+        """Twice the log density that is gained by moving the mean to y."""
+
+    @abstractmethod
+    def draw(self, mean: Array, size: Array, dispersion: Any, rng: Any) -> Array: ...
+
+
+class Discrete(Family):
+    @abstractmethod
+    def slopes(self, y: Array, eta: Array, size: Array, dispersion: Any) -> tuple[Array, Array]:
+        """The first derivative of the log density in eta, and minus the second."""
+
+
+class Poisson(Discrete):
+    def variance(self, mean: Array, size: Array, dispersion: Any) -> Array:
+        return mean
+
+    def log_density(self, y: Array, eta: Array, size: Array, dispersion: Any) -> Array:
+        return y * eta - np.exp(eta) - gammaln(y + 1)
+
+    def deviance(self, y: Array, mean: Array, size: Array, dispersion: Any) -> Array:
+        return 2 * (xlogy(y, y) - xlogy(y, mean) - y + mean)
+
+    def draw(self, mean: Array, size: Array, dispersion: Any, rng: Any) -> Array:
+        # NumPy refuses larger means, next to which the noise is below rounding error anyway.
+        return np.where(mean < 1e18, rng.poisson(np.minimum(mean, 1e18)), mean)
+
+    def slopes(self, y: Array, eta: Array, size: Array, dispersion: Any) -> tuple[Array, Array]:
+        mean = np.exp(eta)
+        return y - mean, mean
+
+
+class NegativeBinomial(Poisson):
+    dispersion = "alpha"
+
+    def variance(self, mean: Array, size: Array, dispersion: Any) -> Array:
+        return mean + mean**2 / dispersion
+
+    def log_density(self, y: Array, eta: Array, size: Array, dispersion: Any) -> Array:
+        odds = eta - np.log(dispersion)
+        ways = -betaln(dispersion, y + 1) - np.log(dispersion + y)
+        return ways + y * log_expit(odds) + dispersion * log_expit(-odds)
+
+    def deviance(self, y: Array, mean: Array, size: Array, dispersion: Any) -> Array:
+        spread = xlog1py(y + dispersion, (y - mean) / (mean + dispersion))
+        return 2 * (xlogy(y, y) - xlogy(y, mean) - spread)
+
+    def draw(self, mean: Array, size: Array, dispersion: Any, rng: Any) -> Array:
+        return super().draw(rng.gamma(dispersion, mean / dispersion), size, None, rng)
+
+    def slopes(self, y: Array, eta: Array, size: Array, dispersion: Any) -> tuple[Array, Array]:
+        odds = eta - np.log(dispersion)
+        expected = (y + dispersion) * expit(odds)
+        return y - expected, expected * expit(-odds)
+
+
+class Binomial(Discrete):
+    def rate(self, eta: Array) -> Array:
+        return expit(eta)
+
+    def mean(self, eta: Array, size: Array) -> Array:
+        return size * expit(eta)
+
+    def variance(self, mean: Array, size: Array, dispersion: Any) -> Array:
+        return mean * (1 - mean / np.maximum(size, 1))
+
+    def log_density(self, y: Array, eta: Array, size: Array, dispersion: Any) -> Array:
+        ways = -betaln(y + 1, size - y + 1) - np.log1p(size)
+        return ways + y * eta + size * log_expit(-eta)
+
+    def deviance(self, y: Array, mean: Array, size: Array, dispersion: Any) -> Array:
+        rest = size - y
+        return 2 * (xlogy(y, y) - xlogy(y, mean) + xlogy(rest, rest) - xlogy(rest, size - mean))
+
+    def draw(self, mean: Array, size: Array, dispersion: Any, rng: Any) -> Array:
+        return rng.binomial(size.astype(np.int64), mean / np.maximum(size, 1))
+
+    def slopes(self, y: Array, eta: Array, size: Array, dispersion: Any) -> tuple[Array, Array]:
+        mean = size * expit(eta)
+        return y - mean, mean * expit(-eta)
+
+
+class Gaussian(Family):
+    dispersion = "sigma2"
+
+    def rate(self, eta: Array) -> Array:
+        return eta
+
+    def variance(self, mean: Array, size: Array, dispersion: Any) -> Array:
+        return dispersion / size
+
+    def log_density(self, y: Array, eta: Array, size: Array, dispersion: Any) -> Array:
+        return -(np.log(2 * np.pi * dispersion / size) + size * (y - eta) ** 2 / dispersion) / 2
+
+    def deviance(self, y: Array, mean: Array, size: Array, dispersion: Any) -> Array:
+        return size * (y - mean) ** 2 / dispersion
+
+    def draw(self, mean: Array, size: Array, dispersion: Any, rng: Any) -> Array:
+        return rng.normal(mean, np.sqrt(dispersion / size))
+
+
+DISCRETE: dict[str, Discrete] = {
+    "poisson": Poisson(),
+    "binomial": Binomial(),
+    "bernoulli": Binomial(),
+    "negative_binomial": NegativeBinomial(),
+}
+FAMILIES: dict[str, Family] = {"gaussian": Gaussian(), **DISCRETE}

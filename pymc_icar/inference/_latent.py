@@ -1,0 +1,71 @@
+"""A generalised linear model with Gaussian effects:
+
+    eta = offset + Z coefficients + (structured u + independent v)[area]
+
+u is the scaled sum-zero ICAR and v is standard normal. Z holds the covariates, then any Moran
+vectors. theta holds those of the hyperparameters that the model has, each on the whole line.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import expit
+
+from pymc_icar.graph._laplacian import Laplacian
+from pymc_icar.inference._families import Discrete
+from pymc_icar.inference._mixing import MixingPrior
+
+# theta is log sigma, logit rho, log tau_s, log tau_h and log(1 / sqrt(alpha)), in this order.
+HYPERPARAMETERS = ("sigma", "rho", "tau_s", "tau_h", "alpha")
+
+
+@dataclass(frozen=True)
+class LatentModel:
+    family: Discrete
+    y: np.ndarray
+    size: np.ndarray
+    offset: np.ndarray
+    area: np.ndarray
+    Z: np.ndarray
+    covariate_precision: np.ndarray
+    """Of the normal prior on the covariates' coefficients; zero if that is flat."""
+    gammas: dict[str, tuple[float, float]]
+    """The shape and rate of exp(theta), for every hyperparameter but rho."""
+    laplacian: Laplacian | None = None
+    mixing: MixingPrior | None = None
+    roughness: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """A Moran vector's coefficient has variance 1 / (tau_s roughness) + 1 / tau_h."""
+
+    @property
+    def names(self) -> list[str]:
+        present = {*self.gammas, *(["rho"] if self.mixing else [])}
+        return [name for name in HYPERPARAMETERS if name in present]
+
+    def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """The hyperparameters by name, from the last axis of theta."""
+        maps = {"rho": expit, "alpha": lambda x: np.exp(-2 * x)}
+        return {name: maps.get(name, np.exp)(theta[..., k]) for k, name in enumerate(self.names)}
+
+    def log_prior(self, theta: np.ndarray) -> float:
+        total = 0.0
+        for name, x in zip(self.names, theta, strict=True):
+            if name in self.gammas:
+                total += self.gammas[name][0] * x - self.gammas[name][1] * np.exp(x)
+            elif self.mixing:
+                total += self.mixing.log_density(x)
+        return total
+
+    def scales(self, theta: np.ndarray) -> tuple[float, float, np.ndarray]:
+        """`structured`; `independent` on the mainland; and `independent` in each area."""
+        assert self.laplacian is not None
+        sigma = np.exp(theta[0])
+        if self.mixing is None:
+            return sigma, 0.0, np.zeros(self.laplacian.n)
+        independent = sigma * np.sqrt(expit(-theta[1]))
+        by_area = np.full(self.laplacian.n, independent)
+        by_area[self.laplacian.islands] = sigma
+        return sigma * np.sqrt(expit(theta[1])), independent, by_area
+
+    def moran_variances(self, theta: np.ndarray) -> np.ndarray:
+        values = self.natural(theta)
+        return 1 / (values.get("tau_s", 1.0) * self.roughness) + 1 / values.get("tau_h", np.inf)

@@ -1,0 +1,101 @@
+"""The penalised-complexity prior of BYM2's mixing parameter, from sparse determinants.
+
+With g the positive eigenvalues of the scaled H+, the distance sqrt(2 KLD) from independence is
+
+    d(rho)^2 = sum(rho (g - 1) - log(1 + rho (g - 1))),
+
+and its prior is exponential on (0, d(1)). The sum leaves out the constant of each component, on
+which the ICAR has no density: with it d(1) is infinite, and much of the prior lies within
+rounding error of rho = 1.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.interpolate import CubicSpline, make_interp_spline
+from scipy.optimize import brentq
+from scipy.special import expit, exprel, log_expit, logit
+
+from pymc_icar._progress import track
+from pymc_icar.graph._laplacian import Laplacian, shared_laplacian
+from pymc_icar.graph._spectrum import run_sparse
+from pymc_icar.graph._sum_zero import SumZeroPrecision
+
+_FACTOR_STEP = 0.6
+_LAST_LOGIT = 9.0
+STEP = 0.125
+
+
+def scaled_laplacian(laplacian: Laplacian) -> Laplacian:
+    """On each component, the geometric mean of the diagonal of its H+ is 1."""
+    weights = laplacian.adjacency.copy()
+    weights.data *= laplacian.scaling_factors[laplacian.labels[weights.indices]]
+    return shared_laplacian(weights)
+
+
+@dataclass(frozen=True)
+class MixingPrior:
+    """The log density of logit(rho): cubics STEP apart from `first`, then slopes of 1 and -1."""
+
+    first: float
+    cubics: np.ndarray
+    """A row a piece, with the highest power first."""
+
+    @classmethod
+    def of(cls, scaled: Laplacian, bound: float, probability: float, progressbar: bool) -> Self:
+        nodes, distances, greatest = _distances(scaled, progressbar)
+        # d / rho levels off at both ends.
+        log_ratio = make_interp_spline(nodes, np.log(distances / greatest) - log_expit(nodes), k=7)
+        share = bound * np.exp(log_ratio(np.clip(logit(bound), nodes[0], nodes[-1])))
+        rate = _rate(min(share, 1 - 1e-9), probability)
+        x = np.arange(nodes[0], nodes[-1], STEP)
+        distance = expit(x) * np.exp(log_ratio(x))
+        slope = distance * (expit(-x) + log_ratio(x, 1))
+        log_density = np.log(slope) - rate * distance - _log_mass(rate)
+        spline = CubicSpline(x, log_density, bc_type=((1, 1.0), (1, -1.0)))
+        return cls(float(x[0]), np.ascontiguousarray(spline.c.T))
+
+    @property
+    def last(self) -> float:
+        return self.first + STEP * len(self.cubics)
+
+    def log_density(self, x: float) -> float:
+        inside = min(max(x, self.first), self.last)
+        piece = min(int((inside - self.first) / STEP), len(self.cubics) - 1)
+        within = inside - self.first - STEP * piece
+        return float(np.polyval(self.cubics[piece], within) - abs(x - inside))
+
+
+def _distances(scaled: Laplacian, progressbar: bool) -> tuple[np.ndarray, np.ndarray, float]:
+    """Values of logit(rho), d at each, and d(1)."""
+    precision, rank = SumZeroPrecision(scaled, np.ones(scaled.n)), scaled.rank
+
+    def prior_terms() -> tuple[float, float]:
+        with precision.at(1.0, with_mass=False) as factor:
+            return factor.log_det, float(factor.variances().sum())
+
+    log_det, trace = run_sparse(prior_terms, scaled.n, progressbar)
+    # The trace bounds g, so d is proportional to rho below the first node.
+    nodes = np.arange(-max(8.0, np.log(trace) + 2), _LAST_LOGIT + _FACTOR_STEP, _FACTOR_STEP)
+    squares = expit(nodes) * (trace - rank) - rank * log_expit(nodes) + log_det
+    for k in track(range(len(nodes)), "Tabulating the prior of rho", progressbar):
+        with precision.at(np.exp(-nodes[k])) as factor:
+            squares[k] -= factor.log_det
+    return nodes, np.sqrt(squares), float(np.sqrt(trace - rank + log_det))
+
+
+def _log_mass(rate: float) -> float:
+    """The log of the integral of exp(-rate t) from 0 to 1."""
+    return float(np.log(exprel(-abs(rate))) + max(-rate, 0))
+
+
+def _rate(share: float, probability: float) -> float:
+    """At which an exponential cut off at 1 lies below `share` with this probability."""
+
+    def excess(rate: float) -> float:
+        return np.log(share / probability) + _log_mass(rate * share) - _log_mass(rate)
+
+    return brentq(
+        excess, 2 * np.log(probability) / (1 - share), -2 * np.log1p(-probability) / share
+    )

@@ -1,0 +1,230 @@
+"""Coordinates in which a latent model's posterior is close to a standard normal.
+
+The normal approximation given theta is tabulated on a grid and interpolated. The change of
+variables thus follows theta, which removes the funnels of the centred and the non-centred form
+alike, and a gradient costs two triangular solves but no factorisation.
+"""
+
+from collections.abc import Callable
+from itertools import product
+from math import prod
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_icar._memory import require_floats
+from pymc_icar._messages import ReliabilityWarning, warn
+from pymc_icar._progress import progress, track
+from pymc_icar.inference import _latent_kernel as kernel
+from pymc_icar.inference import _latent_terms as terms
+from pymc_icar.inference._families import Binomial, NegativeBinomial
+from pymc_icar.inference._laplace import Laplace, Normal
+from pymc_icar.inference._latent import HYPERPARAMETERS, LatentModel
+from pymc_icar.inference._latent_field import Areas, mean_unit
+
+# On the scale of theta: where the search starts, its bounds, and the widest first step of the grid.
+_AXES = {
+    "sigma": (-1.0, -8.0, 4.0, 0.4),
+    "rho": (0.0, -8.0, 8.0, 0.8),
+    "tau_s": (0.0, -16.0, 20.0, 0.6),
+    "tau_h": (3.0, -16.0, 20.0, 0.6),
+    "alpha": (-1.0, -8.0, 4.0, 0.4),
+}
+_GROWTH = 1.25
+_DROP = 12.0
+_MOST_KNOTS = 400
+_TABLE_FLOATS = 2**26
+
+Height = Callable[[np.ndarray], float]
+Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+
+
+class Whitened:
+    """The posterior as a density of z: theta, then standard coefficients, u and v."""
+
+    def __init__(self, model: LatentModel, progressbar: bool) -> None:
+        self.model, laplace = model, Laplace(model)
+        point = laplace.start()
+        with progress("Locating the posterior", None, progressbar) as advance:
+
+            def height(theta: np.ndarray) -> float:
+                nonlocal point
+                normal, value = laplace.approximate(theta, point)
+                point = normal.point
+                advance()
+                return value
+
+            self.mode = _mode(height, model.names)
+            centre, _ = laplace.approximate(self.mode, point)
+            self._half_point = _half_point(model, centre)
+            width = len(self._row(self.mode, centre))
+            most = min(_MOST_KNOTS, _TABLE_FLOATS // width)
+            knots, self.spread = _grid(height, self.mode, model.names, most)
+
+        count = prod(map(len, knots))
+        require_floats(
+            (count + 8) * width, "The sampler's coordinates", "Use fewer areas or Moran vectors."
+        )
+        table = np.empty((count, width))
+        nodes = [np.array(node) for node in product(*knots)]
+        for k in track(range(count), "Preparing the sampler", progressbar):
+            table[k] = self._row(nodes[k], laplace.approximate(nodes[k], centre.point)[0])
+        self._arrays = self._kernel_arrays(laplace, knots, table)
+        self._areas, self._width = laplace.areas, width
+        fields = 0 if model.laplacian is None else 2 if model.mixing else 1
+        self.dimension = len(self.mode) + model.Z.shape[1] + fields * laplace.areas
+        self.work = width + model.Z.size
+        """Roughly how many numbers a gradient reads."""
+        self.kept_size = len(self.mode) + model.Z.shape[1] + laplace.areas
+
+    def _row(self, theta: np.ndarray, normal: Normal) -> np.ndarray:
+        """In the order that the kernel reads."""
+        parts = [normal.coefficients, normal.root]
+        if self.model.laplacian is not None:
+            structured, independent, _ = self.model.scales(theta)
+            unit = mean_unit(structured, independent, *self._half_point)
+            parts += [*normal.u_noise, normal.u / unit, normal.u_slopes / unit]
+            parts += normal.evidence if self.model.mixing else ()
+        return np.concatenate([part.ravel() for part in parts])
+
+    def _kernel_arrays(self, laplace: Laplace, knots: list[np.ndarray], table: np.ndarray) -> tuple:
+        model, names = self.model, self.model.names
+        padded = np.zeros((len(knots), max(map(len, knots), default=0)))
+        for row, each in zip(padded, knots, strict=True):
+            row[: len(each)] = each
+        grid = kernel.Grid(padded, np.array([len(each) for each in knots], np.int64), table)
+        priors = terms.Priors(
+            np.array([HYPERPARAMETERS.index(name) for name in names], np.int64),
+            np.array([model.gammas.get(name, (0.0, 0.0)) for name in HYPERPARAMETERS]),
+            model.mixing.first if model.mixing else 0.0,
+            model.mixing.cubics if model.mixing else np.zeros((0, 4)),
+            np.array(model.covariate_precision, order="C"),
+            np.array(model.roughness),
+        )
+        codes = {Binomial: terms.BINOMIAL, NegativeBinomial: terms.NEGATIVE_BINOMIAL}
+        rows = terms.Rows(
+            codes.get(type(model.family), terms.POISSON),
+            *(np.array(each, float) for each in (model.y, model.size, model.offset)),
+            model.area.astype(np.uint32),
+            np.array(model.Z.T, order="C"),
+            *(each.astype(float) for each in np.unique(model.y, return_counts=True)),
+        )
+        indices, weights, islands = [np.zeros(0)] * 6, np.zeros(0), np.zeros(0, bool)
+        if (laplacian := model.laplacian) is not None:
+            starts, below, _, _, order = laplace.cholesky.triangle()
+            first, second, weights = laplacian.edges
+            indices = [starts, below, order, laplacian.labels, first, second]
+            islands = laplacian.sizes[laplacian.labels] == 1
+        areas = Areas(
+            *(each.astype(np.uint32) for each in indices),
+            np.array(weights),
+            islands,
+            0 if laplacian is None else int(laplacian.n_components),
+            *self._half_point,
+        )
+        return grid, priors, rows, areas
+
+    def evaluator(self) -> Evaluator:
+        """For one thread: z -> the log density, its gradient, and what z stands for.
+
+        That is the coefficients, the whole effect, u, v and each component's discarded sum, in an
+        array that the next call overwrites.
+        """
+        work = np.empty((2, self._width))
+        values = np.zeros(self.model.Z.shape[1] + 3 * self._areas + self._arrays[3].components)
+
+        def evaluate(z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            gradient = np.zeros(self.dimension)
+            height = kernel.log_density(np.array(z), gradient, values, work, *self._arrays)
+            return height, gradient, values
+
+        return evaluate
+
+    def kept(self, z: np.ndarray, evaluate: Evaluator) -> np.ndarray:
+        """theta, the coefficients and the whole effect."""
+        return np.concatenate([z[: len(self.mode)], evaluate(z)[2]])[: self.kept_size]
+
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        """Dispersed, so that R-hat means something."""
+        z = rng.uniform(-1.5, 1.5, self.dimension)
+        z[: len(self.mode)] = self.mode + 1.5 * self.spread * z[: len(self.mode)]
+        return z
+
+
+def _half_point(model: LatentModel, centre: Normal) -> tuple[float, float]:
+    """A typical area's prior precision of u, and the variance of its working response."""
+    if model.laplacian is None:
+        return 1.0, 1.0
+    return float(model.laplacian.matrix.diagonal().mean()), float(1 / centre.evidence[0].mean())
+
+
+def _mode(height: Height, names: list[str]) -> np.ndarray:
+    theta = np.array([_AXES[name][0] for name in names])
+    if not names:
+        return theta
+    # A gamma prior on a precision can make a second mode, where there is no effect.
+    precisions = [axis for axis, name in enumerate(names) if name.startswith("tau")]
+    for axis in precisions:
+        theta[axis] = _scan(height, theta, axis, names[axis])[0]
+    theta = minimize(
+        lambda theta: -height(theta),
+        theta,
+        method="Nelder-Mead",
+        bounds=[_AXES[name][1:3] for name in names],
+        options={
+            "initial_simplex": np.vstack([theta, theta - 0.7 * np.eye(len(theta))]),
+            "xatol": 0.05,
+            "fatol": 0.1,
+        },
+    ).x
+    for axis in precisions:
+        best, rival = _scan(height, theta, axis, names[axis])
+        if rival is not None:
+            warn(
+                f"The posterior of {names[axis]} has modes near {np.exp(best):.1g} and "
+                f"{np.exp(rival):.1g}, which chains seldom cross: the data ask for an effect that "
+                "the prior resists. Pass a GammaPrior with a larger rate.",
+                ReliabilityWarning,
+            )
+    return theta
+
+
+def _scan(height: Height, theta: np.ndarray, axis: int, name: str) -> tuple[float, float | None]:
+    """The best value along one axis, and any that competes with it across a deep valley."""
+    values = np.arange(_AXES[name][2], _AXES[name][1], -1.0)
+    heights, unit = np.full(len(values), -np.inf), np.eye(len(theta))[axis]
+    for k, value in enumerate(values):
+        heights[k] = height(theta + (value - theta[axis]) * unit)
+    best = int(np.argmax(heights))
+    for k in np.argsort(-heights):
+        valley = heights[min(k, best) : max(k, best) + 1].min()
+        if heights[k] > max(heights[best] - 4, valley + 5):
+            return values[best], values[k]
+    return values[best], None
+
+
+def _grid(
+    height: Height, mode: np.ndarray, names: list[str], most: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Knots on each axis, `most` in all if that can be, and the posterior's rough spread."""
+    peak, knots, spread = height(mode), [], np.empty(len(mode))
+    for axis, (name, unit) in enumerate(zip(names, np.eye(len(mode)), strict=True)):
+        widest = _AXES[name][3]
+        bend = 2 * peak - height(mode + widest / 2 * unit) - height(mode - widest / 2 * unit)
+        spread[axis] = widest / 2 / np.sqrt(max(bend, 0.25))
+        shifts = [0.0]
+        for sign in (-1, 1):
+            shift, step = 0.0, min(widest, 6 * spread[axis])
+            for _ in range(9):
+                shift, step = shift + sign * step, step * _GROWTH
+                shifts.append(shift)
+                inside = _AXES[name][1] < mode[axis] + shift < _AXES[name][2]
+                if not inside or height(mode + shift * unit) < peak - _DROP:
+                    break
+        knots.append(mode[axis] + np.sort(shifts))
+    while prod(map(len, knots)) > max(most, 2 ** len(knots)):
+        longest = int(np.argmax([len(each) for each in knots]))
+        old = knots[longest]
+        places = np.linspace(0, len(old) - 1, len(old) - 1)
+        knots[longest] = np.interp(places, np.arange(len(old)), old)
+    return knots, spread

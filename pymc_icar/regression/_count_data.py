@@ -1,0 +1,107 @@
+"""Checks of a count or binary response: its values, and that it pins down every coefficient."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import linprog
+
+from pymc_icar._messages import listing
+from pymc_icar.engines._design import orthonormalise
+from pymc_icar.engines._rows import Rows
+from pymc_icar.regression._data import RegressionData, TableRows
+
+_BINARY = ("binomial", "bernoulli")
+
+
+def row_sizes(rows: TableRows, family: str) -> np.ndarray:
+    """Each row's trials, or its weight."""
+    return rows.trials if family == "binomial" and rows.trials is not None else rows.weights
+
+
+def _refuse(rows: TableRows, at_fault: np.ndarray, problem: str, remedy: str) -> None:
+    if at_fault.any():
+        raise ValueError(f"{problem} in the rows {listing(rows.index[at_fault])}. {remedy}")
+
+
+def _not_counts(values: np.ndarray) -> np.ndarray:
+    return ~np.isfinite(values) | (values < 0) | (values != np.round(values))
+
+
+def check_trials(rows: TableRows, needed: np.ndarray | bool = True) -> None:
+    if rows.trials is not None:
+        _refuse(
+            rows,
+            needed & _not_counts(rows.trials),
+            "trials is missing, negative or not a whole number",
+            "Give the number of trials in each.",
+        )
+
+
+def checked_counts(data: RegressionData, family: str) -> RegressionData:
+    """Without the rows of no exposure or no trials, which say nothing."""
+    rows, y = data.table, data.responses
+    present, name = ~np.isnan(y), f"The response {data.response!r}"
+    if family == "bernoulli":
+        remedy = 'Recode it, or for counts of successes use family="binomial" with trials=.'
+        _refuse(rows, present & (y != 0) & (y != 1), f"{name} is neither 0 nor 1", remedy)
+    remedy = "Give counts, not rates, with the denominator as " + (
+        "trials=." if family in _BINARY else "offset=, on the log scale."
+    )
+    _refuse(rows, present & _not_counts(y), f"{name} is negative or not a whole number", remedy)
+    check_trials(rows, present)
+    size = row_sizes(rows, family)
+    if family in _BINARY:
+        _refuse(rows, y > size, f"{name} exceeds trials", "trials counts successes and failures.")
+    _refuse(
+        rows,
+        np.isneginf(rows.offset) & (y > 0),
+        f"{name} is positive although the exposure is zero (an offset of -inf)",
+        "No rate can produce that. Raise those exposures, or make those responses missing.",
+    )
+    largest = np.abs(np.where(np.isfinite(rows.offset), rows.offset, 0))
+    remedy = "It is added on the log or logit scale: pass the logarithm of an exposure."
+    _refuse(rows, largest > 50, "The offset is beyond 50 in size", remedy)
+    fitted = data.fitted[(np.isfinite(rows.offset) & (size > 0))[data.fitted]]
+    if not len(fitted):
+        raise ValueError("No row with a response has any exposure or trials. Check those columns.")
+    return replace(data, fitted=fitted, rows=Rows(data.graph._operator, rows.area[fitted]))
+
+
+def standard_covariates(data: RegressionData, family: str) -> tuple[np.ndarray, np.ndarray]:
+    """Z = X @ T, orthogonal with entries of about 1, and T. Refuses separation."""
+    basis, transform = orthonormalise(data.X, data.coefficients)
+    basis, transform = np.sqrt(len(basis)) * basis, np.sqrt(len(basis)) * transform
+    full = data.y == row_sizes(data.table, family)[data.fitted]
+    # The way in which each row's eta can run off without lowering its likelihood.
+    side = 1.0 * (full & (family in _BINARY)) - (data.y == 0)
+    if abs(side.sum()) == len(side):
+        value = "zero" if side[0] < 0 else "a success in every trial"
+        raise ValueError(
+            f"The response {data.response!r} is {value} in every row, so the data put no bound "
+            "on the rate. Check that it is the right column."
+        )
+    direction = _separating_direction(basis, side)
+    if direction is not None:
+        weights = np.abs(transform @ direction) * np.linalg.norm(data.X, axis=0)
+        columns = np.array(data.coefficients)[weights > 1e-6 * weights.max()]
+        rows = data.table.index[np.sort(data.fitted[side * (basis @ direction) > 1e-6])]
+        raise ValueError(
+            f"Separation: the columns {listing(columns)} predict the response perfectly in the "
+            f"rows {listing(rows)}, so the data put no bound on their coefficients. Drop one of "
+            "those columns, or merge the category that has no events (or only events) with another."
+        )
+    return basis, transform
+
+
+def _separating_direction(basis: np.ndarray, side: np.ndarray) -> np.ndarray | None:
+    """Coefficients that move some rows their way, and no row any other way."""
+    pinned = basis[side == 0]
+    free = np.eye(basis.shape[1])
+    if len(pinned):
+        free = null_space(np.linalg.qr(pinned, mode="r"), rcond=1e-10)
+    if not free.shape[1]:
+        return None
+    gains = np.unique((side[:, None] * basis)[side != 0] @ free, axis=0)
+    best = linprog(-gains.sum(axis=0), A_ub=-gains, b_ub=np.zeros(len(gains)), bounds=(-1, 1))
+    return free @ best.x if best.success and -best.fun > 1e-5 else None

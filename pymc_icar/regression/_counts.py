@@ -1,0 +1,103 @@
+"""Fitting counts and binary outcomes with an ICAR effect, a BYM2 effect or none."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_icar.graph._use import warn_if_disconnected
+from pymc_icar.inference._families import DISCRETE
+from pymc_icar.inference._latent import LatentModel
+from pymc_icar.inference._mixing import MixingPrior, scaled_laplacian
+from pymc_icar.inference._pc import PCPrior, exponential_rate
+from pymc_icar.inference._whitening import Whitened
+from pymc_icar.regression._count_data import checked_counts, row_sizes, standard_covariates
+from pymc_icar.regression._data import RegressionData
+from pymc_icar.regression._density_nuts import require_draws, sample_whitened
+from pymc_icar.regression._sampled import SolvedByDraws
+from pymc_icar.regression._solved import Description, Request
+
+_TITLES = {
+    "icar": "ICAR regression",
+    "bym2": "BYM2 regression",
+    "none": "regression without a spatial effect",
+}
+
+
+def family_title(family: str) -> str:
+    return family.replace("_", " ").capitalize()
+
+
+def dispersion_prior(family: str, prior: PCPrior) -> tuple[dict[str, Any], list[str]]:
+    """For a LatentModel's `gammas`, and in words."""
+    if family != "negative_binomial":
+        return {}, []
+    words = "exponential on 1/sqrt(alpha) with P(> {:g}) = {:.3g}".format(*prior.overdispersion)
+    return {"alpha": (1.0, exponential_rate(*prior.overdispersion))}, [words]
+
+
+def latent_model(data: RegressionData, family: str, **parts: Any) -> LatentModel:
+    size = row_sizes(data.table, family)[data.fitted]
+    return LatentModel(DISCRETE[family], data.y, size, data.offset, data.rows.area, **parts)
+
+
+def sample_latent(
+    model: LatentModel, transform: np.ndarray, request: Request
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
+    """The parameters, the statistics, and the effects or Moran weights with a column a draw."""
+    kept, stats = sample_whitened(Whitened(model, request.progressbar), request)
+    theta, standard, latent = np.split(kept, np.cumsum([len(model.names), len(transform)]), axis=2)
+    sample = {"beta": standard @ transform.T} | model.natural(theta)
+    return sample, stats, latent.reshape(np.prod(request.shape), -1).T.copy()
+
+
+def solve(data: RegressionData, request: Request) -> SolvedByDraws:
+    family, spatial = request.family, request.spatial
+    method = request.choose("method", ["nuts"])
+    request.choose("engine", ["sparse"])
+    chosen = request.choose("prior", ["pc"], PCPrior)
+    prior = PCPrior() if chosen == "pc" else chosen
+    data = checked_counts(data, family)
+    Z, transform = standard_covariates(data, family)
+    require_draws(request, len(transform) + (spatial != "none") * data.graph.n)
+
+    gammas, last_words = dispersion_prior(family, prior)
+    words, laplacian, mixing = ["flat on beta"], None, None
+    if spatial == "icar":
+        warn_if_disconnected(data.graph)
+    if spatial != "none":
+        laplacian = scaled_laplacian(data.graph._operator)
+        gammas["sigma"] = 1.0, exponential_rate(*prior.sigma)
+        words.append("penalised complexity with P(sigma > {:g}) = {:.3g}".format(*prior.sigma))
+        if spatial == "bym2":
+            mixing = MixingPrior.of(laplacian, *prior.rho, request.progressbar)
+            words[-1] += " and P(rho < {:g}) = {:.3g}".format(*prior.rho)
+
+    model = latent_model(
+        data,
+        family,
+        Z=Z,
+        covariate_precision=np.zeros_like(transform),
+        gammas=gammas,
+        laplacian=laplacian,
+        mixing=mixing,
+    )
+    sample, stats, effects = sample_latent(model, transform, request)
+    if spatial == "icar":
+        # Zero by definition, where the sampler leaves rounding error.
+        effects[data.graph._operator.islands] = 0.0
+    title = f"{family_title(family)} {_TITLES[spatial]}"
+    return SolvedByDraws(
+        data,
+        spatial,
+        family,
+        method,
+        chosen,
+        Description(title, ", ".join(words + last_words), method),
+        sample,
+        stats,
+        latent=None if spatial == "none" else effects,
+        basis=None,
+        model_parts={"gammas": gammas, "mixing": mixing},
+        seed=int(request.rng.integers(2**63)),
+        progressbar=request.progressbar,
+    )

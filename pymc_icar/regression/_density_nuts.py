@@ -1,0 +1,103 @@
+"""NUTS on a compiled log density: through nutpie where installed, and otherwise through PyMC."""
+
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from pymc_icar._memory import require_floats
+from pymc_icar._parallel import cores
+from pymc_icar._progress import progress
+from pymc_icar.inference._whitening import Whitened
+from pymc_icar.regression._solved import Request
+
+TARGET_ACCEPT = 0.85
+# With less work in a gradient, threads mostly wait for the GIL.
+_THREADS_FROM = 10_000
+
+Sample = tuple[np.ndarray, dict[str, np.ndarray]]
+
+
+def require_draws(request: Request, numbers: int) -> None:
+    """The samplers hold their draws a few times over."""
+    chains, draws = request.shape
+    require_floats(
+        3 * int(chains) * int(draws + request.tune) * numbers,
+        f"Keeping {chains:,} x {draws:,} draws of {numbers:,} numbers",
+        'Ask for fewer draws, or use spatial="moran" with few vectors.',
+    )
+
+
+def sample_whitened(target: Whitened, request: Request) -> Sample:
+    """By chain and draw: theta, the coefficients and any effect in one array; and statistics."""
+    if find_spec("nutpie"):
+        return _nutpie(target, request)
+    from pymc_icar.regression._density_pymc import sample_with_pymc
+
+    return sample_with_pymc(target, request, TARGET_ACCEPT)
+
+
+def _nutpie(target: Whitened, request: Request) -> Sample:
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    (chains, draws), finished = request.shape, []
+
+    def make_density() -> Any:
+        evaluate = target.evaluator()
+        return lambda z: evaluate(z)[:2]
+
+    def make_recorder(*_: int) -> Any:
+        evaluate = target.evaluator()
+
+        def record(z: np.ndarray) -> dict[str, np.ndarray]:
+            finished.append(None)
+            return {"kept": target.kept(z, evaluate)}
+
+        return record
+
+    model = from_pyfunc(
+        target.dimension,
+        make_density,
+        make_recorder,
+        [np.dtype(float)],
+        [(target.kept_size,)],
+        ["kept"],
+        make_initial_point_fn=lambda seed: target.start(np.random.default_rng(seed)),
+    )
+    # Compiles here, where Ctrl-C is heard.
+    target.evaluator()(np.zeros(target.dimension))
+    sampler = nutpie.sample(
+        model,
+        draws=draws,
+        tune=max(request.tune, 1),
+        chains=chains,
+        cores=min(chains, cores()) if target.work >= _THREADS_FROM else 1,
+        seed=int(request.rng.integers(2**30)),
+        target_accept=TARGET_ACCEPT,
+        save_warmup=False,
+        progress_bar=False,
+        blocking=False,
+    )
+    try:
+        with progress("Sampling", chains * (draws + request.tune), request.progressbar) as advance:
+            trace, shown = None, 0
+            while trace is None:
+                try:
+                    trace = sampler.wait(timeout=0.1)
+                except TimeoutError:
+                    count = len(finished)
+                    advance(count - shown)
+                    shown = count
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
+    return trace.posterior["kept"].to_numpy(), sampler_statistics(trace)
+
+
+def sampler_statistics(trace: Any) -> dict[str, np.ndarray]:
+    return {
+        str(name): values.to_numpy()
+        for name, values in trace.sample_stats.data_vars.items()
+        if values.ndim == 2 and values.dtype.kind in "biuf"
+    }
