@@ -12,6 +12,7 @@ from pymc_icar.inference._exchange_kernel import DEGREES_OF_FREEDOM, STAY, Mixtu
 _TARGET_ACCEPTANCE = 0.22
 # The weight that is shared equally, so that a mode which training seldom saw is still proposed.
 _EVEN_SHARE = 0.2
+_STAYING = 0.15
 _LEAST_MODE = 0.025
 _LEAST_PURITY = 0.95
 
@@ -47,7 +48,7 @@ class Proposal:
     def noise(self, steps: int, rng: np.random.Generator) -> Noise:
         count, size = self.centres.shape
         components = np.where(
-            rng.random(steps) < 0.5, STAY, rng.choice(count, steps, p=self.weights)
+            rng.random(steps) < _STAYING, STAY, rng.choice(count, steps, p=self.weights)
         )
         # Some steps are short, which gets a chain out of places where the t fits badly.
         memory = 1 - self.reach * np.minimum(1, 1.5 * rng.random(steps))

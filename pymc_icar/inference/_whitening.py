@@ -10,32 +10,20 @@ from itertools import product
 from math import prod
 
 import numpy as np
-from scipy.optimize import minimize
 
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import ReliabilityWarning, warn
 from pymc_icar._progress import progress, track
 from pymc_icar.inference import _latent_kernel as kernel
 from pymc_icar.inference import _latent_terms as terms
 from pymc_icar.inference._families import Binomial, NegativeBinomial
+from pymc_icar.inference._knots import covering_knots, find_mode
 from pymc_icar.inference._laplace import Laplace, Normal
 from pymc_icar.inference._latent import HYPERPARAMETERS, LatentModel
 from pymc_icar.inference._latent_field import Areas, mean_unit
 
-# On the scale of theta: where the search starts, its bounds, and the widest first step of the grid.
-_AXES = {
-    "sigma": (-1.0, -8.0, 4.0, 0.4),
-    "rho": (0.0, -8.0, 8.0, 0.8),
-    "tau_s": (0.0, -16.0, 20.0, 0.6),
-    "tau_h": (3.0, -16.0, 20.0, 0.6),
-    "alpha": (-1.0, -8.0, 4.0, 0.4),
-}
-_GROWTH = 1.25
-_DROP = 12.0
-_MOST_KNOTS = 400
+_MOST_KNOTS = 1000
 _TABLE_FLOATS = 2**26
 
-Height = Callable[[np.ndarray], float]
 Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 
@@ -54,12 +42,12 @@ class Whitened:
                 advance()
                 return value
 
-            self.mode = _mode(height, model.names)
+            self.mode = find_mode(height, model.names)
             centre, _ = laplace.approximate(self.mode, point)
             self._half_point = _half_point(model, centre)
             width = len(self._row(self.mode, centre))
             most = min(_MOST_KNOTS, _TABLE_FLOATS // width)
-            knots, self.spread = _grid(height, self.mode, model.names, most)
+            knots, self.spread = covering_knots(height, self.mode, model.names, most)
 
         count = prod(map(len, knots))
         require_floats(
@@ -156,75 +144,3 @@ def _half_point(model: LatentModel, centre: Normal) -> tuple[float, float]:
     if model.laplacian is None:
         return 1.0, 1.0
     return float(model.laplacian.matrix.diagonal().mean()), float(1 / centre.evidence[0].mean())
-
-
-def _mode(height: Height, names: list[str]) -> np.ndarray:
-    theta = np.array([_AXES[name][0] for name in names])
-    if not names:
-        return theta
-    # A gamma prior on a precision can make a second mode, where there is no effect.
-    precisions = [axis for axis, name in enumerate(names) if name.startswith("tau")]
-    for axis in precisions:
-        theta[axis] = _scan(height, theta, axis, names[axis])[0]
-    theta = minimize(
-        lambda theta: -height(theta),
-        theta,
-        method="Nelder-Mead",
-        bounds=[_AXES[name][1:3] for name in names],
-        options={
-            "initial_simplex": np.vstack([theta, theta - 0.7 * np.eye(len(theta))]),
-            "xatol": 0.05,
-            "fatol": 0.1,
-        },
-    ).x
-    for axis in precisions:
-        best, rival = _scan(height, theta, axis, names[axis])
-        if rival is not None:
-            warn(
-                f"The posterior of {names[axis]} has modes near {np.exp(best):.1g} and "
-                f"{np.exp(rival):.1g}, which chains seldom cross: the data ask for an effect that "
-                "the prior resists. Pass a GammaPrior with a larger rate.",
-                ReliabilityWarning,
-            )
-    return theta
-
-
-def _scan(height: Height, theta: np.ndarray, axis: int, name: str) -> tuple[float, float | None]:
-    """The best value along one axis, and any that competes with it across a deep valley."""
-    values = np.arange(_AXES[name][2], _AXES[name][1], -1.0)
-    heights, unit = np.full(len(values), -np.inf), np.eye(len(theta))[axis]
-    for k, value in enumerate(values):
-        heights[k] = height(theta + (value - theta[axis]) * unit)
-    best = int(np.argmax(heights))
-    for k in np.argsort(-heights):
-        valley = heights[min(k, best) : max(k, best) + 1].min()
-        if heights[k] > max(heights[best] - 4, valley + 5):
-            return values[best], values[k]
-    return values[best], None
-
-
-def _grid(
-    height: Height, mode: np.ndarray, names: list[str], most: int
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Knots on each axis, `most` in all if that can be, and the posterior's rough spread."""
-    peak, knots, spread = height(mode), [], np.empty(len(mode))
-    for axis, (name, unit) in enumerate(zip(names, np.eye(len(mode)), strict=True)):
-        widest = _AXES[name][3]
-        bend = 2 * peak - height(mode + widest / 2 * unit) - height(mode - widest / 2 * unit)
-        spread[axis] = widest / 2 / np.sqrt(max(bend, 0.25))
-        shifts = [0.0]
-        for sign in (-1, 1):
-            shift, step = 0.0, min(widest, 6 * spread[axis])
-            for _ in range(9):
-                shift, step = shift + sign * step, step * _GROWTH
-                shifts.append(shift)
-                inside = _AXES[name][1] < mode[axis] + shift < _AXES[name][2]
-                if not inside or height(mode + shift * unit) < peak - _DROP:
-                    break
-        knots.append(mode[axis] + np.sort(shifts))
-    while prod(map(len, knots)) > max(most, 2 ** len(knots)):
-        longest = int(np.argmax([len(each) for each in knots]))
-        old = knots[longest]
-        places = np.linspace(0, len(old) - 1, len(old) - 1)
-        knots[longest] = np.interp(places, np.arange(len(old)), old)
-    return knots, spread

@@ -11,7 +11,6 @@ from pymc_icar._progress import progress
 from pymc_icar.inference._whitening import Whitened
 from pymc_icar.regression._solved import Request
 
-TARGET_ACCEPT = 0.85
 # With less work in a gradient, threads mostly wait for the GIL.
 _THREADS_FROM = 10_000
 
@@ -30,14 +29,16 @@ def require_draws(request: Request, numbers: int) -> None:
 
 def sample_whitened(target: Whitened, request: Request) -> Sample:
     """By chain and draw: theta, the coefficients and any effect in one array; and statistics."""
+    # The posterior of alpha is flat on one side and steep on the other, which needs short steps.
+    target_accept = 0.95 if "alpha" in target.model.names else 0.88
     if find_spec("nutpie"):
-        return _nutpie(target, request)
+        return _nutpie(target, request, target_accept)
     from pymc_icar.regression._density_pymc import sample_with_pymc
 
-    return sample_with_pymc(target, request, TARGET_ACCEPT)
+    return sample_with_pymc(target, request, target_accept)
 
 
-def _nutpie(target: Whitened, request: Request) -> Sample:
+def _nutpie(target: Whitened, request: Request, target_accept: float) -> Sample:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -74,7 +75,7 @@ def _nutpie(target: Whitened, request: Request) -> Sample:
         chains=chains,
         cores=min(chains, cores()) if target.work >= _THREADS_FROM else 1,
         seed=int(request.rng.integers(2**30)),
-        target_accept=TARGET_ACCEPT,
+        target_accept=target_accept,
         save_warmup=False,
         progress_bar=False,
         blocking=False,

@@ -90,7 +90,7 @@ def _discrete(data: RegressionData, request: Request, gammas: dict[str, Any]) ->
 
 
 def _check_shrinkage(data: RegressionData, beta: np.ndarray) -> None:
-    """Warn if the prior moves a coefficient by over a tenth of its posterior sd, or sets that sd."""
+    """Warn if the prior moves a coefficient by a tenth of its posterior sd, or sets that sd."""
     beta = beta.reshape(-1, beta.shape[-1])
     if len(beta) > 1:
         covariance, sd = np.atleast_2d(np.cov(beta.T)), beta.std(axis=0)

@@ -41,6 +41,17 @@ def test_draws_match_enumeration(A, eta):
     reference.assert_distributed(draws(A, linear, eta, random_keys(rng, 40_000)), A, linear, eta)
 
 
+def test_draws_that_need_several_runs_match_enumeration():
+    """Fresh random numbers in each run would favour the states that coalesce early."""
+    path, linear = np.eye(4, k=1) + np.eye(4, k=-1), np.full(4, -1.0)
+    network, maps = Network(sp.csr_array(path)), []
+    coupler, field = Coupler(network), centred_field(network.adjacency, linear, 2.0)
+    for key in random_keys(np.random.default_rng(1), 20_000):
+        coupler.clock[kernel.FIRST_DEPTH] = 1
+        maps.append(coupler.draw(field, 2.0, key))
+    reference.assert_distributed(np.array(maps), path, linear, 2.0)
+
+
 def scrambled(word):
     return int(kernel._scramble(np.uint64(word % 2**64)))
 

@@ -1,0 +1,77 @@
+"""The count and Moran models from their definitions, with dense matrices."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.linalg import null_space
+from scipy.optimize import brentq
+from scipy.sparse.csgraph import connected_components
+from scipy.special import expit
+
+import pymc_icar as pmi
+from tests import dense
+
+
+def scaled_covariance(W):
+    covariance, labels = dense.pseudo_inverse(W), connected_components(W)[1]
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        block = np.ix_(labels == label, labels == label)
+        covariance[block] /= stats.gmean(np.diag(covariance[block]))
+    return covariance
+
+
+def mixing_cdf(W, bound=0.5, probability=2 / 3):
+    """Of rho: exponential in the root of twice the KL divergence from independent contrasts."""
+    labels = connected_components(W)[1]
+    contrasts = null_space(1.0 * (labels == np.unique(labels)[:, None]))
+    structured = contrasts.T @ scaled_covariance(W) @ contrasts
+    excess = np.linalg.eigvalsh(structured) - 1
+
+    def cdf(rho, rate):
+        shifts = np.multiply.outer(np.append(rho, 1.0), excess)
+        distance = np.sqrt((shifts - np.log1p(shifts)).sum(axis=-1))
+        return np.expm1(-rate * distance[:-1]) / np.expm1(-rate * distance[-1])
+
+    rate = brentq(lambda rate: cdf(bound, rate)[0] - probability, -20.1, 50)
+    return lambda rho: cdf(rho, rate)
+
+
+def moran_spectrum(W, X):
+    """On the complement of X, greatest first."""
+    complement = null_space(X.T)
+    values, vectors = np.linalg.eigh(complement.T @ W @ complement)
+    return values[::-1], complement @ vectors[:, ::-1]
+
+
+def moran_covariance(W, M):
+    return M @ np.linalg.inv(M.T @ dense.laplacian(W) @ M) @ M.T
+
+
+def response(family, eta, trials=1, alpha=None):
+    if family == "poisson":
+        return stats.poisson(np.exp(eta))
+    if family == "negative_binomial":
+        return stats.nbinom(alpha, alpha / (alpha + np.exp(eta)))
+    return stats.binom(trials, expit(eta))
+
+
+def simulate(W, family, seed=0, area=None, level=1.0):
+    """A table, and the keywords with which to fit it."""
+    rng = np.random.default_rng(seed)
+    area = np.arange(len(W)) if area is None else area
+    effect = rng.multivariate_normal(np.zeros(len(W)), scaled_covariance(W) / 4, method="eigh")
+    x, offset = rng.normal(size=(2, len(area))) / 2
+    trials = rng.integers(3, 30, len(area)) if family == "binomial" else 1
+    eta = level * (family != "bernoulli") + x / 2 + offset + effect[area]
+    y = response(family, eta, trials, 3.0).rvs(random_state=rng)
+    table = pd.DataFrame({"y": 1.0 * y, "x": x, "o": offset, "area": area, "n": trials})
+    options = {"W": pmi.ArealGraph(W), "family": family, "area": "area", "offset": "o"}
+    return table, options | ({"trials": "n"} if family == "binomial" else {})
+
+
+def weighted_quantiles(values, log_weights):
+    order = np.argsort(values)
+    weights = np.exp(log_weights - log_weights.max())[order]
+    return np.interp(
+        dense.PROBABILITIES, (np.cumsum(weights) - weights / 2) / weights.sum(), values[order]
+    )

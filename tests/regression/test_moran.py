@@ -1,0 +1,151 @@
+"""Fits on the Moran basis against dense posteriors and the paper's table."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pymc_icar as pmi
+from pymc_icar.inference._knots import find_mode
+from tests import cases, dense
+from tests.checks import assert_draws_have_quantiles
+from tests.dense_counts import moran_covariance, moran_spectrum, simulate, weighted_quantiles
+from tests.distributions.helpers import interpreted  # noqa: F401
+
+W = cases.GRAPHS["irregular"]
+RUN = {"spatial": "moran", "random_seed": 1, "progressbar": False}
+
+
+def dense_gaussian(case, M, prior):
+    """Quantiles of beta, sigma2, tau_s and the first area's effect, on a grid of the precisions."""
+    area, weights = case.table["area"].to_numpy(), case.table["weights"].to_numpy()
+    axes = np.arange(-9, 12, 0.1), np.arange(-7, 2, 0.05)
+    log_tau, log_noise = (each.reshape(-1, 1, 1) for each in np.meshgrid(*axes, indexing="ij"))
+    Z, p = np.hstack([case.X, M[area]]), case.X.shape[1]
+    precision = np.exp(log_noise) * (Z.T * weights @ Z)
+    precision[:, :p, :p] += np.eye(p) / 1000**2
+    precision[:, p:, p:] += np.exp(log_tau) * (M.T @ dense.laplacian(W) @ M)
+    covariance, pull = np.linalg.inv(precision), np.exp(log_noise[:, 0]) * (Z.T * weights @ case.y)
+    mean, log_tau, log_noise = (
+        (covariance @ pull[..., None])[..., 0],
+        log_tau.ravel(),
+        log_noise.ravel(),
+    )
+    height = M.shape[1] * log_tau + len(Z) * log_noise - np.linalg.slogdet(precision)[1]
+    height = (height + (mean * pull).sum(1) - np.exp(log_noise) * (weights @ case.y**2)) / 2
+    for (shape, rate), x in ((prior.spatial, log_tau), (prior.noise, log_noise)):
+        height += stats.gamma(shape, scale=1 / rate).logpdf(np.exp(x)) + x
+    mass = np.exp(height - height.max())
+
+    def linear(loading):
+        centre, sd = mean @ loading, np.sqrt(covariance @ loading @ loading)
+        kept, middle = mass > 1e-7, np.average(centre, weights=mass)
+        x = middle + np.sqrt(np.average(sd**2 + (centre - middle) ** 2, weights=mass)) * (
+            np.sinh(np.linspace(-2.2, 2.2, 201) ** 3 / 5)
+        )
+        cdf = stats.norm.cdf(x[:, None], centre[kept], sd[kept]) @ mass[kept] / mass.sum()
+        return np.interp(dense.PROBABILITIES, cdf, x)
+
+    mass2 = mass.reshape(len(axes[0]), -1) + 1e-300
+    return [
+        *map(linear, np.eye(Z.shape[1])[:p]),
+        np.exp(weighted_quantiles(-axes[1], np.log(mass2.sum(0)))),
+        np.exp(weighted_quantiles(axes[0], np.log(mass2.sum(1)))),
+        linear(np.r_[np.zeros(p), M[0]]),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("layout", "prior"),
+    [("weighted", "auto"), ("everything", pmi.GammaPrior(noise=(2, 1), spatial=(1, 0.5)))],
+)
+def test_the_gaussian_draws_have_the_posterior(layout, prior):
+    case = cases.simulate(W, tau=0.1, layout=layout)
+    fit = case.fit(**RUN, prior=prior, attractive=5, repulsive=1, draws=5000)
+    sums = np.eye(30)[case.table["area"]].T @ case.X
+    M = moran_spectrum(W, sums)[1][:, [0, 1, 2, 3, 4, -1]]
+    prior = pmi.GammaPrior((0.01, 1 / 100), (0.5, 1 / 2000)) if prior == "auto" else prior
+    phi = fit.sample_effects().posterior["phi"].to_numpy()
+    columns = [*fit._solved.columns().values(), phi[..., 0]]
+    assert_draws_have_quantiles(columns, dense_gaussian(case, M, prior), least_ess=10_000)
+
+
+def test_the_gaussian_results_and_model():
+    case = cases.simulate(W, tau=0.1, layout="weighted")
+    fit, root = case.fit(**RUN, attractive=5), np.sqrt(case.table["weights"].to_numpy())
+    draws = fit.sample_effects().posterior
+    beta, phi, sigma2, tau = (
+        draws[name].to_numpy()[0, :3] for name in ("beta", "phi", "sigma2", "tau_s")
+    )
+    terms = stats.norm.logpdf(case.y, beta @ case.X.T + phi, np.sqrt(sigma2[:, None]) / root)
+    np.testing.assert_allclose(fit._solved.log_likelihood()[0, :3], terms)
+    gap, median = case.y - fit.fitted(), fit.summary().loc["sigma2", "estimate"]
+    np.testing.assert_allclose(fit.residuals()["pearson"], gap * root / np.sqrt(median), 1e-6)
+    extra = fit.predict()["sd"] ** 2 - fit.predict(noise=False)["sd"] ** 2
+    np.testing.assert_allclose(extra, float(draws["sigma2"].mean()) / root**2)
+
+    covariance = moran_covariance(W, moran_spectrum(W, case.X)[1][:, :5]) / tau[0]
+    expected = terms[0].sum() + stats.norm.logpdf(beta[0], 0, 1000).sum()
+    expected += stats.multivariate_normal(cov=covariance, allow_singular=True).logpdf(phi[0])
+    expected += stats.gamma(0.5, scale=2000).logpdf(tau[0])
+    expected += stats.invgamma(0.01, scale=0.01).logpdf(sigma2[0])
+    point = {"beta": beta[0], "phi_moran__": phi[0] @ fit._solved.basis}
+    point |= {"tau_s_log__": np.log(tau[0]), "sigma2_log__": np.log(sigma2[0])}
+    assert fit.model.compile_logp(jacobian=False)(point) == pytest.approx(expected)
+
+
+def test_the_restricted_model_centres_beta_on_least_squares():
+    case = cases.simulate(W)
+    fit = case.fit(**RUN, attractive="all", repulsive="all")
+    assert "on 27 Moran vectors" in repr(fit)
+    beta = fit.idata.posterior["beta"].to_numpy().reshape(4000, 3)
+    error = (beta.mean(0) - np.linalg.lstsq(case.X, case.y)[0]) / beta.std(0)
+    assert np.abs(error).max() < 4 / np.sqrt(4000)
+
+
+def test_hughes_table_1():
+    table = pd.read_csv(cases.data_path("infant/infant.csv"))
+    edges = pd.read_csv(cases.data_path("infant/infant_edges.csv"))
+    fit = pmi.fit(
+        "deaths ~ I(low_weight / births) + black + hispanic + gini + affluence + stability",
+        table,
+        pmi.ArealGraph.from_edges(edges, n=len(table)),
+        family="poisson",
+        offset=np.log(table["births"]),
+        **RUN | {"chains": 1, "draws": 2000, "tune": 300},
+    )
+    beta = fit.idata.posterior["beta"].to_numpy()[0]
+    published = [-5.435, 8.821, 0.004184, -0.003792, -0.5532, -0.0756, -0.02867]
+    np.testing.assert_array_less(np.abs(beta.mean(0) - published), 0.3 * beta.std(0))
+    widths = [0.371, 2.498, 0.002681, 0.002192, 0.8583, 0.02402, 0.02937]
+    np.testing.assert_allclose(3.92 * beta.std(0), widths, rtol=0.1)
+
+
+def test_a_prior_that_is_not_vague_in_these_units_is_reported():
+    case = cases.simulate(W)
+    with pytest.warns(pmi.ReliabilityWarning, match="not vague.*'Intercept'"):
+        case.assign(y=50_000 + 3000 * case.table["y"]).fit(**RUN, attractive=5, draws=100)
+
+
+def test_a_second_mode_is_reported():
+    def height(theta):
+        return float(np.logaddexp(-((theta[0] + 3) ** 2), -1 - (theta[0] - 7) ** 2))
+
+    with pytest.warns(pmi.ReliabilityWarning, match=r"tau_s has modes near 0.05 and 1e\+03"):
+        assert find_mode(height, ["tau_s"]) == pytest.approx(-3, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({}, r"attractive=50 asks for more than the \d+ attractive"),
+        ({"prior": pmi.PCPrior()}, "or pass a GammaPrior"),
+        ({"heterogeneity": "yes"}, "True or False"),
+        ({"heterogeneity": True, "family": "gaussian"}, "the noise is the heterogeneity"),
+        ({"method": "nuts", "family": "gaussian"}, "Choose from 'auto', 'exact'"),
+    ],
+)
+def test_bad_arguments(given, message):
+    table, options = simulate(W, "poisson")
+    with pytest.raises(ValueError, match=message):
+        pmi.fit("y ~ x", table, **options | RUN | given)
