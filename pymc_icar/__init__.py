@@ -8,11 +8,15 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pymc_icar._messages import DisconnectedGraphWarning, ReliabilityWarning
+    from pymc_icar.distributions._car import ProperCAR
+    from pymc_icar.distributions._car_prior import CARJeffreysPrior
     from pymc_icar.distributions._marginal import MarginalICAR
     from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
     from pymc_icar.distributions._sum_zero import SumZeroICAR
     from pymc_icar.graph._areal import ArealGraph
     from pymc_icar.inference._gamma import GammaPrior
+    from pymc_icar.regression._comparison import PriorComparison, compare_priors
+    from pymc_icar.regression._densities import kl_divergence, neighbor_correlation, prior_density
     from pymc_icar.regression._fit import fit
     from pymc_icar.regression._result import Fit
     from pymc_icar.regression._select import Selection, select
@@ -25,17 +29,24 @@ __all__ = [
     "SGS",
     "ApproxReferencePrior",
     "ArealGraph",
+    "CARJeffreysPrior",
     "DisconnectedGraphWarning",
     "Fit",
     "GammaPrior",
     "LaplaceApproximation",
     "LogFlat",
     "MarginalICAR",
+    "PriorComparison",
+    "ProperCAR",
     "ReferencePrior",
     "ReliabilityWarning",
     "Selection",
     "SumZeroICAR",
+    "compare_priors",
     "fit",
+    "kl_divergence",
+    "neighbor_correlation",
+    "prior_density",
     "select",
     "spm",
 ]
@@ -45,17 +56,24 @@ _MODULES = {
     "SGS": "steps._sgs",
     "ApproxReferencePrior": "distributions._priors",
     "ArealGraph": "graph._areal",
+    "CARJeffreysPrior": "distributions._car_prior",
     "DisconnectedGraphWarning": "_messages",
     "Fit": "regression._result",
     "GammaPrior": "inference._gamma",
     "LaplaceApproximation": "steps._spm",
     "LogFlat": "distributions._priors",
     "MarginalICAR": "distributions._marginal",
+    "PriorComparison": "regression._comparison",
+    "ProperCAR": "distributions._car",
     "ReferencePrior": "distributions._priors",
     "ReliabilityWarning": "_messages",
     "Selection": "regression._select",
     "SumZeroICAR": "distributions._sum_zero",
+    "compare_priors": "regression._comparison",
     "fit": "regression._fit",
+    "kl_divergence": "regression._densities",
+    "neighbor_correlation": "regression._densities",
+    "prior_density": "regression._densities",
     "select": "regression._select",
     "spm": "steps._spm",
 }

@@ -17,7 +17,7 @@ from shapely import box
 
 import pymc_icar as pmi
 from pymc_icar.__main__ import _example_map
-from tests import dense
+from tests import dense, dense_car
 
 # 2.5%, 50% and 97.5% quantiles by dense quadrature, good to about 1e-4 relative, and joint modes
 # under the approximate prior. Rows: the coefficients, sigma2, tau.
@@ -40,6 +40,12 @@ COLUMBUS_APPROXIMATE = np.array(
     ]
 )
 COLUMBUS_MODE = np.array([61.767397, -0.951505, -0.337201, 36.504578, 0.156757])
+# The proper CAR: INC, sigma2 and rho under the independence Jeffreys prior, and the maximum
+# likelihood estimates of R's spatialreg 1.2-6.
+COLUMBUS_CAR = np.array(
+    [[-1.68913, -0.99828, -0.32352], [64.330, 95.298, 150.034], [0.119621, 0.160953, 0.163293]]
+)
+COLUMBUS_CAR_ML = np.array([54.313919, -0.988286, -0.282197, 87.653559, 0.158900])
 SAT_SLOPE_AND_TAU = np.array([[-1.339737, -1.142787, -0.945494], [0.002769, 0.079813, 0.677546]])
 _COUNTIES = np.array(
     [
@@ -85,6 +91,11 @@ class Case:
     def dense(self, **options):
         options |= {name: self.table[name].to_numpy() for name in self.rows}
         return dense.Posterior(self.graph.adjacency, self.X, self.y, **options)
+
+    def dense_car(self, **options):
+        weights = self.table["weights"].to_numpy() if "weights" in self.table else 1.0
+        X, y = self.assign(y=0.0).X, self.table["y"].to_numpy()
+        return dense_car.Posterior(weights_of(self.graph), X, y, weights=weights, **options)
 
     def assign(self, **columns):
         return Case(self.formula, self.table.assign(**columns), self.graph)
@@ -177,6 +188,23 @@ def simulate(W, tau=0.5, seed=0, layout="plain"):
     a, b = rng.normal(size=(2, graph.n))
     error = np.linalg.cholesky(dense.covariance(graph.adjacency, 1, tau)) @ rng.normal(size=graph.n)
     return Case("y ~ a + b", pd.DataFrame({"y": 1 + 2 * a - b + error, "a": a, "b": b}), graph)
+
+
+def simulate_car(W, psi=2.0, seed=0, missing=0, weighted=False):
+    """y ~ a + b with sigma2 = 1, and rho at the logit psi of its range."""
+    graph, rng = pmi.ArealGraph(W), np.random.default_rng(seed)
+    W, (a, b, noise) = weights_of(graph), rng.normal(size=(3, graph.n))
+    low, high = dense_car.rho_range(W)
+    weights = rng.lognormal(1, size=graph.n) if weighted else 1.0
+    covariance = dense_car.covariance(W, 1, low + (high - low) / (1 + np.exp(-psi)), weights)
+    y = 1 + 2 * a - b + np.linalg.cholesky(covariance) @ noise
+    y[rng.choice(graph.n, missing, replace=False)] = np.nan
+    columns = {"y": y, "a": a, "b": b} | ({"weights": weights} if weighted else {})
+    return Case("y ~ a + b", pd.DataFrame(columns), graph)
+
+
+def ring(n):
+    return np.roll(np.eye(n), 1, axis=1) + np.roll(np.eye(n), -1, axis=1)
 
 
 LAYOUTS = ["plain", "weighted", "one missing", "missing", "repeated", "everything"]

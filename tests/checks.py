@@ -15,9 +15,9 @@ def assert_quantiles(actual, expected, share_of_width):
     np.testing.assert_allclose((actual - expected) / width, 0, atol=share_of_width)
 
 
-def parameter_draws(idata):
-    """Each coefficient, sigma2 and tau, as arrays of chain by draw."""
-    beta, sigma2, tau = (idata.posterior[name].to_numpy() for name in ("beta", "sigma2", "tau"))
+def parameter_draws(idata, last="tau"):
+    """Each coefficient, sigma2 and tau or rho, as arrays of chain by draw."""
+    beta, sigma2, tau = (idata.posterior[name].to_numpy() for name in ("beta", "sigma2", last))
     return [*np.moveaxis(beta, -1, 0), sigma2, tau]
 
 

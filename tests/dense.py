@@ -67,6 +67,9 @@ class Posterior:
         self.weights = np.exp(log_density - log_density.max())
         self.weights /= self.weights.sum()
 
+    def parameter(self, psi):
+        return np.exp(psi)
+
     def omega(self, tau):
         return np.eye(len(self.y)) + self.spatial / tau
 
@@ -120,7 +123,7 @@ class Posterior:
         cdf = make_interp_spline(self.psi, self.weights, k=5).antiderivative()
         ends = self.psi[[0, -1]]
         psi = [brentq(lambda x, q: cdf(x) / cdf(ends[1]) - q, *ends, (q,)) for q in probabilities]
-        rows.append(np.exp(psi))
+        rows.append(self.parameter(np.array(psi)))
         return np.array(rows)
 
     def effects(self):
@@ -141,9 +144,13 @@ class Posterior:
             spread = np.linalg.solve(R.T, wanted.T).T
             means.append(spread @ Q[: len(seen)].T @ self.y)
             variances.append((spread**2).sum(axis=1) + noise)
-        table = np.zeros((len(X), 5))
-        for row in np.flatnonzero(variances[len(variances) // 2] > 1e-20):
-            location, variance = np.array(means)[:, row], np.array(variances)[:, row]
+        return self.tabulate(np.array(means), np.array(variances))
+
+    def tabulate(self, means, variances):
+        """From the means and variances over sigma2, with a row for each psi."""
+        table = np.zeros((means.shape[1], 5))
+        for row in np.flatnonzero(variances.max(axis=0) > 1e-12):
+            location, variance = means[:, row], variances[:, row]
             mean = location @ self.weights
             second = (location - mean) ** 2 + variance * self.squares / (self.dof - 2)
             scale = np.sqrt(variance * self.squares / self.dof)
@@ -154,3 +161,36 @@ class Posterior:
                 stats.t.sf(0, self.dof, location, scale) @ self.weights,
             )
         return table
+
+
+class GammaPosterior(Posterior):
+    """Under Gamma(shape, rate) priors on 1 / sigma2 and on tau / sigma2."""
+
+    def __init__(self, W, X, y, noise, spatial, psi=None, area=None, weights=None):
+        psi = np.arange(-26, 28, 0.08) if psi is None else psi
+        super().__init__(W, X, y, lambda *_: 0, psi, area, weights)
+        self.noise, self.spatial_prior = noise, spatial
+        # The joint density of (log sigma2, psi) is summed over a grid; no conjugacy is assumed.
+        log_sigma2 = np.arange(-30, 30, 0.02)
+        likelihood = np.array([self._given(tau)[0] for tau in np.exp(psi)])[:, None]
+        likelihood += self.dof / 2 * np.log(self.squares)[:, None]
+        likelihood = (
+            likelihood - (self.dof * log_sigma2 + self.squares[:, None] / np.exp(log_sigma2)) / 2
+        )
+        self.joint = np.exp(
+            (joint := likelihood + self.log_prior(log_sigma2, psi[:, None])) - joint.max()
+        )
+        self.weights = self.joint.sum(axis=1) / self.joint.sum()
+        self.log_sigma2 = log_sigma2
+        # Keefe et al., Section 5.3: sigma2 given tau is inverse gamma.
+        self.dof += 2 * (noise[0] + spatial[0])
+        self.squares = self.squares + 2 * (noise[1] + spatial[1] * np.exp(psi))
+
+    def log_prior(self, log_sigma2, psi):
+        return sum(
+            stats.gamma.logpdf(np.exp(log_precision), shape, scale=1 / rate) + log_precision
+            for (shape, rate), log_precision in [
+                (self.noise, -log_sigma2),
+                (self.spatial_prior, psi - log_sigma2),
+            ]
+        )

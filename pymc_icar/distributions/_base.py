@@ -70,6 +70,9 @@ def _resize(op: FixedDataRV, rv: Tensor, new_size: Any, expand: bool) -> Tensor:
 class MapDistribution(Continuous):
     """A distribution of one value an area, whose first parameter is W."""
 
+    imputes = False
+    """Whether missing observations are left to PyMC to impute."""
+
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
         graph = as_graph(args[0] if args else kwargs.pop("W", None))
         values = None if observed is None else current_value(observed)
@@ -78,7 +81,8 @@ class MapDistribution(Continuous):
             rows = len(kwargs["area"]) if np.ndim(kwargs.get("area", 0)) == 1 else graph.n
             check_not_column("The observed response", values.shape, rows)
             check_rows("The observed response", values.shape[-1], rows)
-            check_finite("The observed response", values)
+            gaps = np.isnan(values) & cls.imputes & (not isinstance(observed, Variable))
+            check_finite("The observed response", np.where(gaps, 0.0, values))
         if kwargs.get("area") is None:
             if isinstance(observed, pd.Series):
                 check_tables(graph, observed=observed)
@@ -146,6 +150,17 @@ def check_not_column(what: str, shape: tuple[Any, ...], areas: int) -> None:
         raise ValueError(
             f"{what} has shape {shape}, but the areas belong on the last axis. Flatten it."
         )
+
+
+def checked_mu(mu: Any, areas: int) -> Tensor:
+    mu = pt.atleast_1d(as_float(0.0 if mu is None else mu))
+    if (values := current_value(mu)) is not None:
+        check_finite("mu", values)
+    check_not_column("mu", mu.type.shape, areas)
+    if mu.type.shape[-1] == 1:
+        return mu + np.zeros(areas)
+    check_rows("mu", mu.type.shape[-1] or areas, areas)
+    return mu
 
 
 def check_area_axis(shape: Any, areas: int) -> None:

@@ -11,7 +11,7 @@ from pymc_icar.distributions._base import constant_value
 from pymc_icar.engines._base import Engine
 from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.engines._design import check_finite, checked_covariates, column_names, standardise
-from pymc_icar.engines._rows import Rows, check_weights
+from pymc_icar.engines._rows import Rows, check_weights, one_a_row
 from pymc_icar.engines._table import Table
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._ids import positions_of
@@ -20,9 +20,22 @@ from pymc_icar.graph._ids import positions_of
 def _fixed_numbers(name: str, given: Any, rows: int) -> np.ndarray:
     if (values := constant_value(given)) is None:
         raise TypeError(f"{name} must be fixed numbers, not a pm.Data or a random variable.")
-    if values.shape not in ((), (rows,)):
-        raise ValueError(f"{name} has shape {values.shape} for {rows} rows. Give one each.")
-    return np.broadcast_to(values, rows).copy()
+    return one_a_row(name, values, rows)
+
+
+def fixed_weights(given: Any, rows: int, remedy: str) -> np.ndarray:
+    weights = _fixed_numbers("weights", 1.0 if given is None else given, rows)
+    check_weights(weights, range(rows), remedy)
+    return weights
+
+
+def fixed_covariates(X: Any, prior: str) -> Any:
+    if isinstance(X, Variable) and (X := constant_value(X)) is None:
+        raise TypeError(
+            f"{prior} is computed once from X, so X cannot be a pm.Data or a random variable. "
+            "Pass its array, or use a prior that needs no X."
+        )
+    return X
 
 
 class Layout:
@@ -35,8 +48,7 @@ class Layout:
                 raise TypeError("area must be a fixed sequence, with the id of each row's area.")
             area = positions_of(pd.Index(area), graph.ids)
         n = graph.n if area is None else len(area)
-        weights = _fixed_numbers("weights", 1.0 if weights is None else weights, n)
-        check_weights(weights, range(n), "Drop such rows, and place the others with area=.")
+        weights = fixed_weights(weights, n, "Drop such rows, and place the others with area=.")
         self.offset = _fixed_numbers("offset", 0.0 if offset is None else offset, n)
         check_finite("offset", self.offset)
         self.rows, self.engine = Rows(graph._operator, area, weights), engine

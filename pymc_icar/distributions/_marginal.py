@@ -20,9 +20,9 @@ from pymc_icar.distributions._base import (
     Tensor,
     as_float,
     check_area_axis,
-    check_not_column,
     check_positive,
     check_tables,
+    checked_mu,
     constant_value,
     current_value,
     standard,
@@ -31,8 +31,6 @@ from pymc_icar.distributions._base import (
 from pymc_icar.distributions._forms import choose_form, mean_of
 from pymc_icar.distributions._layout import Layout
 from pymc_icar.engines._design import (
-    check_finite,
-    check_rows,
     checked_covariates,
     column_names,
     orthonormalise,
@@ -138,7 +136,7 @@ class MarginalICAR(MapDistribution):
         check_area_axis(shape, n)
         if (X is None) != (beta is None) or (X is not None and mu is not None):
             raise ValueError("Give the mean either as X and beta together, or as mu alone.")
-        mean = [_checked_mu(mu, n)] if X is None else _checked_regression(X, beta, n)
+        mean = [checked_mu(mu, n)] if X is None else _checked_regression(X, beta, n)
         variances = {"sigma2": as_float(sigma2), "tau": as_float(tau)}
         for name, value in variances.items():
             check_positive(name, value)
@@ -146,17 +144,6 @@ class MarginalICAR(MapDistribution):
                 raise ValueError(f"{name} is one number a map and cannot vary by area.")
         warn_if_disconnected(graph)
         return super().dist([*mean, *variances.values()], fixed=layout, **kwargs)
-
-
-def _checked_mu(mu: Any, areas: int) -> Tensor:
-    mu = pt.atleast_1d(as_float(0.0 if mu is None else mu))
-    if (values := current_value(mu)) is not None:
-        check_finite("mu", values)
-    check_not_column("mu", mu.type.shape, areas)
-    if mu.type.shape[-1] == 1:
-        return mu + np.zeros(areas)
-    check_rows("mu", mu.type.shape[-1] or areas, areas)
-    return mu
 
 
 def _checked_regression(X: Any, beta: Any, areas: int) -> list[Tensor]:

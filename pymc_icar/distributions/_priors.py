@@ -10,7 +10,6 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_icar.distributions._base import (
@@ -19,11 +18,10 @@ from pymc_icar.distributions._base import (
     as_float,
     check_positive,
     check_tables,
-    constant_value,
     standard,
 )
 from pymc_icar.distributions._callback import Callback
-from pymc_icar.distributions._layout import Layout
+from pymc_icar.distributions._layout import Layout, fixed_covariates
 from pymc_icar.distributions._series import interpolate
 from pymc_icar.graph._use import as_graph
 from pymc_icar.inference._priors import DEFAULT_A, ReferenceCurve, reference_curve
@@ -170,12 +168,7 @@ class ReferencePrior(PositiveContinuous):
         if area is None:
             check_tables(graph, X=X, weights=weights)
         layout = Layout(graph, area, weights, None, engine)
-        if isinstance(X, Variable) and (X := constant_value(X)) is None:
-            raise TypeError(
-                "ReferencePrior is computed once from X, so X cannot be a pm.Data or a random "
-                "variable. Pass its array, or use ApproxReferencePrior."
-            )
-        curve = reference_curve(layout.engine_for(X, None))
+        curve = reference_curve(layout.engine_for(fixed_covariates(X, "ReferencePrior"), None))
         return super().dist([], fixed=curve, **kwargs)
 
 

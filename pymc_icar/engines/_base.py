@@ -1,7 +1,7 @@
 """What inference needs from an engine.
 
 The model is residual ~ N(basis @ theta, variance * Omega) in the coordinates of a Design,
-with Omega as its Rows define it and psi = log tau.
+where Omega depends on one number, psi: log tau for an ICAR effect, or the logit of a CAR's rho.
 """
 
 from collections.abc import Callable, Iterator
@@ -36,7 +36,7 @@ class Terms(NamedTuple):
         """The generalised least-squares residual sum of squares."""
         return self.root[:, -1, -1] ** 2
 
-    def log_likelihood(self, dof: int) -> np.ndarray:
+    def log_likelihood(self, dof: float) -> np.ndarray:
         """With theta and the variance integrated out, up to a constant."""
         return -(self.log_det + self.log_det_gram + dof * np.log(self.sum_of_squares)) / 2
 
@@ -86,25 +86,27 @@ def bounds_beyond(greatest_precision: float, least_precision: float) -> tuple[fl
 
 class Engine(Protocol):
     name: str
+    parameter: str | None
+    """The name of what psi stands for; None if the model does not depend on it."""
     design: Design
     n: int
     """The number of rows."""
     p: int
     bounds: tuple[float, float]
-    """The range of psi outside which nothing changes to machine precision."""
+    """The range of psi outside which nothing changes to machine precision. It may be widened."""
 
-    def scan(self) -> tuple[np.ndarray, Terms]:
-        """Rough terms SCAN_STEP apart, wherever the posterior might have mass."""
+    def parameter_at(self, psi: np.ndarray) -> np.ndarray: ...
+
+    def step(self, low: float, high: float) -> float:
+        """A step in psi that resolves the posterior within this range."""
+
+    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
+        """Rough terms SCAN_STEP apart. Unless `thorough`, a hopeless likelihood ends them."""
 
     def cover(self, low: float, high: float) -> None:
         """A hint that terms will be wanted throughout this range of psi."""
 
-    def moments(self, psi: np.ndarray) -> Moments: ...
-
     def terms(self, psi: np.ndarray) -> Terms: ...
-
-    def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
-        """The traces of I - Omega^-1 and of its square, one row a psi."""
 
     def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
         """One for each psi in turn. The variances cost the most, and can be left empty."""

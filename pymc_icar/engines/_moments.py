@@ -6,20 +6,30 @@ from pymc_icar.engines._base import Moments, Terms
 from pymc_icar.engines._design import Design
 
 
-def triangular_root(design: Design, gram: np.ndarray) -> np.ndarray:
-    """The root of Z' Omega^-1 Z, given its part from outside the null space."""
+def triangular(roots: np.ndarray) -> np.ndarray:
+    """Upper triangular roots of the same grams, with positive diagonals."""
+    root = np.linalg.qr(roots, mode="r")
+    return root * np.copysign(1.0, np.diagonal(root, axis1=1, axis2=2))[:, :, None]
+
+
+def stacked_root(heavy: np.ndarray, gram: np.ndarray, last: float = 0.0) -> np.ndarray:
+    """The triangular root of heavy' heavy + gram, with last^2 added to its last entry."""
     lengths = np.sqrt(np.abs(np.diagonal(gram, axis1=1, axis2=2)))[:, None, :]
     # A column in the null space has only rounding error here, which must not be scaled up.
     lengths += 1e-5 * lengths.max(axis=2, keepdims=True) + 1e-100
     values, vectors = np.linalg.eigh(gram / lengths / lengths.mT)
-    reached, size = design.null_rows.shape
-    # QR with the heavy null rows first stays accurate as tau -> 0; adding the grams does not.
-    stacked = np.zeros((len(gram), reached + size + 1, size))
-    stacked[:, :reached] = design.null_rows
-    stacked[:, reached:-1] = np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.mT * lengths
-    stacked[:, -1, -1] = design.unreached_norm
-    root = np.linalg.qr(stacked, mode="r")
-    return root * np.copysign(1.0, np.diagonal(root, axis1=1, axis2=2))[:, :, None]
+    count, size = heavy.shape
+    # QR with the heavy rows first stays accurate as the gram vanishes; adding them does not.
+    stacked = np.zeros((len(gram), count + size + 1, size))
+    stacked[:, :count] = heavy
+    stacked[:, count:-1] = np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.mT * lengths
+    stacked[:, -1, -1] = last
+    return triangular(stacked)
+
+
+def triangular_root(design: Design, gram: np.ndarray) -> np.ndarray:
+    """The root of Z' Omega^-1 Z, given its part from outside the null space."""
+    return stacked_root(design.null_rows, gram, design.unreached_norm)
 
 
 def terms_from(design: Design, moments: Moments) -> Terms:

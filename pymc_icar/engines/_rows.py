@@ -11,6 +11,13 @@ from pymc_icar._messages import listing
 from pymc_icar.graph._laplacian import Laplacian
 
 
+def one_a_row(name: str, values: np.ndarray, rows: int) -> np.ndarray:
+    """A copy, with a single number repeated."""
+    if values.shape not in ((), (rows,)):
+        raise ValueError(f"{name} has shape {values.shape} for {rows} rows. Give one each.")
+    return np.broadcast_to(values, rows).copy()
+
+
 def check_weights(weights: np.ndarray, labels: Sequence[Any], remedy: str = "") -> None:
     if len(at_fault := np.flatnonzero(~((weights > 0) & np.isfinite(weights)))):
         raise ValueError(

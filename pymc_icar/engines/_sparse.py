@@ -9,7 +9,8 @@ from pymc_icar._parallel import ordered_map
 from pymc_icar._progress import progress
 from pymc_icar.engines._base import SCAN_STEP, Conditional, Moments, Terms, bounds_beyond
 from pymc_icar.engines._design import Design
-from pymc_icar.engines._moments import terms_from, triangular_root
+from pymc_icar.engines._icar import ICAREngine
+from pymc_icar.engines._moments import triangular_root
 from pymc_icar.engines._pieces import Piece, checked_piece
 from pymc_icar.engines._sparse_draws import draw_effects
 from pymc_icar.graph._spectrum import run_sparse
@@ -18,11 +19,11 @@ from pymc_icar.graph._sum_zero import SumZeroPrecision
 _WIDEST_PIECE, _LEAST_ADDITION = 7.0, 3.0
 # How far a series in psi may reach into a tail, to save building the tail's own piece.
 _TAIL_OVERLAP = 2.5
-# A log likelihood this far below the best is beyond what a prior for tau can make up.
+# A log likelihood this far below the best is beyond what an objective prior can make up.
 _HOPELESS = 150.0
 
 
-class SparseEngine:
+class SparseEngine(ICAREngine):
     """Pieces are built when first needed, so a sharp posterior costs few factorisations."""
 
     name = "sparse"
@@ -70,7 +71,7 @@ class SparseEngine:
         log_dets, grams = zip(*self._each_exact(psi), strict=True)
         return np.array(log_dets), np.array(grams)
 
-    def scan(self) -> tuple[np.ndarray, Terms]:
+    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
         """Exact between the tails and linear within them, with an upper bound for the prior."""
         psi, rank = np.arange(*self.bounds, SCAN_STEP), self.design.rows.rank
         between = psi[(psi > self._tails[0] - 5) & (psi < self._tails[1] + 3)]
@@ -81,7 +82,7 @@ class SparseEngine:
             likelihood = terms.log_likelihood(self.n - self.p)[0]
             best = max(best, likelihood)
             # As psi grows the determinant falls no lower than 1, and the gram only rises.
-            if len(rows) > 1 and likelihood + log_det / 2 < best - _HOPELESS:
+            if not thorough and len(rows) > 1 and likelihood + log_det / 2 < best - _HOPELESS:
                 psi = psi[psi <= between[len(rows) - 1]]
                 break
         values, between = np.array(rows), between[: len(rows)]
@@ -107,13 +108,9 @@ class SparseEngine:
 
     def cover(self, low: float, high: float) -> None:
         lower, upper = self._tails
-        reach = (
-            -np.inf if low < lower - _TAIL_OVERLAP else low,
-            np.inf if high > upper + _TAIL_OVERLAP else high,
-        )
-        if reach[0] == -np.inf and self._owners(np.array([-np.inf])) < 0:
+        if low < lower - _TAIL_OVERLAP and self._owners(np.array([-np.inf])) < 0:
             self._add(-np.inf, lower)
-        if reach[1] == np.inf and self._owners(np.array([np.inf])) < 0:
+        if high > upper + _TAIL_OVERLAP and self._owners(np.array([np.inf])) < 0:
             self._add(upper, np.inf)
         for piece in sorted(self._pieces, key=lambda piece: piece.low):
             if low < min(piece.low, high):
@@ -147,12 +144,6 @@ class SparseEngine:
         parts = [self._pieces[owner].moments(psi[owners == owner]) for owner in np.unique(owners)]
         back = np.argsort(np.argsort(owners, kind="stable"))
         return Moments(*(np.concatenate(field)[back] for field in zip(*parts, strict=True)))
-
-    def terms(self, psi: np.ndarray) -> Terms:
-        return terms_from(self.design, self.moments(psi))
-
-    def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
-        return self.moments(psi).spatial_traces(self.design.rows.rank)
 
     def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
         def conditional(tau: float) -> Conditional:

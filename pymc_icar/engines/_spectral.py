@@ -8,7 +8,7 @@ from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
 from pymc_icar.engines._base import SCAN_STEP, Conditional, Moments, Terms, bounds_beyond
 from pymc_icar.engines._design import Design
-from pymc_icar.engines._moments import terms_from
+from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._rows import Rows
 from pymc_icar.graph._lattice import LatticeSpectrum
 from pymc_icar.graph._spectrum import SPARSE_REMEDY, Spectrum, require_decomposition, run_dense
@@ -39,7 +39,7 @@ def _seen_through(rows: Rows, progressbar: bool) -> Spectrum:
     return Spectrum(lengths**-2, fields @ rotation.T / lengths)
 
 
-class SpectralEngine:
+class SpectralEngine(ICAREngine):
     """Rotates the data once; each value of psi then costs O(n p^2)."""
 
     name = "spectral"
@@ -59,18 +59,12 @@ class SpectralEngine:
         # Fetched anew, so that a pickle does not hold the graph's eigenvectors.
         return self._own or self.design.rows.laplacian.spectrum(self._progressbar)
 
-    def scan(self) -> tuple[np.ndarray, Terms]:
+    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
         psi = np.arange(*self.bounds, SCAN_STEP)
         return psi, self.terms(psi)
 
     def cover(self, low: float, high: float) -> None:
         """Nothing to prepare."""
-
-    def terms(self, psi: np.ndarray) -> Terms:
-        return terms_from(self.design, self.moments(psi))
-
-    def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
-        return self.moments(psi).spatial_traces(self.design.rows.rank)
 
     def moments(self, psi: np.ndarray) -> Moments:
         tau, size = np.exp(psi)[:, None], self.p + 1

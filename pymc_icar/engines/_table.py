@@ -4,6 +4,7 @@ The terms are analytic for |Im psi| < pi. On a panel of width 2 their series the
 by a factor of 6.4 a degree, and 16 nodes give about 12 digits whatever the data.
 """
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,8 @@ from pymc_icar.engines._base import Engine, Terms
 PANEL_WIDTH = 2.0
 NODES = 16
 
+Adjustment = Callable[[np.ndarray, Terms], Terms]
+
 _POINTS = chebyshev.chebpts1(NODES)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, NODES - 1))
 
@@ -24,6 +27,11 @@ def to_series(values: np.ndarray) -> np.ndarray:
     return np.tensordot(_TO_SERIES, values, axes=1)
 
 
+def panel_nodes(starts: np.ndarray, width: float) -> np.ndarray:
+    """Where to evaluate a function on the panels that start here: a row a panel."""
+    return starts[:, None] + width * (_POINTS + 1) / 2
+
+
 class Table:
     """Panels are computed when first touched.
 
@@ -31,9 +39,17 @@ class Table:
     squared reference prior and the flattened root. A slot of -1 is not yet computed.
     """
 
-    def __init__(self, engine: Engine, focus: tuple[float, float] | None = None) -> None:
+    adjust: Adjustment | None = None
+    """What a prior adds to the engine's terms before they are tabulated."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        focus: tuple[float, float] | None = None,
+        adjust: Adjustment | None = None,
+    ) -> None:
         """Whole panels fill `focus`, so that work within it asks the engine for nothing outside."""
-        self.engine, self.width = engine, PANEL_WIDTH
+        self.engine, self.width, self.adjust = engine, PANEL_WIDTH, adjust
         (low, high), start = engine.bounds, engine.bounds[0]
         if focus is not None:
             engine.cover(*focus)
@@ -53,13 +69,14 @@ class Table:
         return table
 
     def nodes(self, panels: np.ndarray) -> np.ndarray:
-        """Where to evaluate a function on these panels: a row a panel."""
-        return self.edges[panels, None] + self.width * (_POINTS + 1) / 2
+        return panel_nodes(self.edges[panels], self.width)
 
     def fill(self, panels: np.ndarray) -> None:
         missing = panels[self.slots[panels] < 0]
         for part in chunks(len(missing), 8 * NODES * self.series.shape[2]):
-            terms = self.engine.terms(self.nodes(missing[part]).T.ravel())
+            psi = self.nodes(missing[part]).T.ravel()
+            terms = self.engine.terms(psi)
+            terms = terms if self.adjust is None else self.adjust(psi, terms)
             flat = terms.log_det, terms.reference, terms.root.reshape(len(terms.root), -1)
             series = to_series(np.column_stack(flat).reshape(NODES, len(missing[part]), -1))
             self.slots[missing[part]] = len(self.series) + np.arange(series.shape[1])

@@ -244,6 +244,14 @@ class ArealGraph:
         return float(factors[0]) if len(factors) == 1 else factors[self._operator.labels]
 
     @property
+    def rho_range(self) -> tuple[float, float]:
+        """The open interval of a proper CAR's rho: one over the extreme eigenvalues of W."""
+        if self.n_edges == 0:
+            return -np.inf, np.inf
+        least, greatest = self._operator.weights.extremes()
+        return 1 / least, 1 / greatest
+
+    @property
     def added_edges(self) -> pd.DataFrame:
         """What :meth:`connect` added: the ``first`` and ``second`` id, and their ``distance``.
 

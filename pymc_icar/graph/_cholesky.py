@@ -6,10 +6,13 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from pymc_icar._memory import available_bytes, require_floats
+from pymc_icar._parallel import cores
 from pymc_icar.graph._kernels import solve_factored
 
 # Below this, QDLDL on two cores is as fast: CHOLMOD's wrapper holds the GIL.
 CHOLMOD_FROM_AREAS = 100_000
+_MOST_WORKERS = 8
 
 
 class Cholesky(Protocol):
@@ -97,3 +100,13 @@ class Cholmod:
 
 def best_cholesky(areas: int) -> type[Cholesky]:
     return Cholmod if areas >= CHOLMOD_FROM_AREAS and find_spec("cvxopt") else Qdldl
+
+
+def workers_for(areas: int, entries: int, columns: int = 1) -> int:
+    """How many factors can be worked on at once. Refuses a matrix if not even one fits."""
+    # A planar map fills in about 2.5 n log2(n) entries; a solver holds them a few times.
+    floats = int(areas * (10 * np.log2(areas) + 6 * columns)) + 4 * entries
+    require_floats(floats, f"A sparse factor of {areas:,} areas", "Merge or drop areas.")
+    if best_cholesky(areas) is not Qdldl:
+        return 1
+    return max(1, min(cores(), _MOST_WORKERS, available_bytes() // (16 * floats)))

@@ -41,12 +41,12 @@ def solve_factored(
 
 
 @njit(cache=True, nogil=True)
-def inverse_diagonal(
-    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, pivots: np.ndarray, order: np.ndarray
-) -> np.ndarray:
-    """diag(A^-1) by selected inversion: the recursion of Takahashi, Fagan & Chin (1973).
+def invert_on_pattern(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, pivots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse on the pattern of L, and its diagonal, both in the factor's order.
 
-    Only the entries of A^-1 on the pattern of L are formed. Consecutive columns with nested
+    It is the recursion of Takahashi, Fagan & Chin (1973). Consecutive columns with nested
     patterns (a supernode) are taken together, so that the arithmetic is dense.
     """
     n = len(pivots)
@@ -73,10 +73,7 @@ def inverse_diagonal(
                 inverse[local, local + 1 + a] = inverse[local + 1 + a, local] = result[a]
             diagonal[j] = inverse[local, local] = 1 / pivots[j] - _dot(result, column)
         stop = first
-    result = np.empty(n)
-    for j in range(n):
-        result[order[j]] = diagonal[j]
-    return result
+    return selected, diagonal
 
 
 @njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})

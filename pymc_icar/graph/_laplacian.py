@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from pymc_icar.graph._adjacency import Adjacency
 from pymc_icar.graph._lattice import LatticeSpectrum, lattice_spectrum
 from pymc_icar.graph._spectrum import Spectrum, decompose, run_sparse
 
@@ -90,6 +91,11 @@ class Laplacian:
     def lattice(self) -> LatticeSpectrum | None:
         return lattice_spectrum(self.adjacency)
 
+    @cached_property
+    def weights(self) -> Adjacency:
+        values = None if self.lattice is None else self.lattice.adjacency_values()
+        return Adjacency(self.adjacency, values)
+
     @property
     def has_spectrum(self) -> bool:
         return self._spectrum is not None or self.lattice is not None
@@ -130,12 +136,20 @@ class Laplacian:
             fields = self._factor.solve(sources).T
         return fields.reshape(*noise.shape[:-1], self.n)
 
+    def _variances(self) -> np.ndarray:
+        if self.lattice is not None:
+            return self.lattice.area_variances(1 / self.lattice.values)
+        return run_sparse(lambda: self._new_factor().variances(), self.n)
+
+    def edge_moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of H+ on each edge: the variances of its two ends, and their covariance."""
+        (first, second, _), variances = self.edges, self._variances()
+        covariances = run_sparse(lambda: self._new_factor().edge_covariances(), self.n)
+        return variances[first], variances[second], covariances
+
     @cached_property
     def scaling_factors(self) -> np.ndarray:
         """The geometric mean of diag(H+) on each component; 1 on an island."""
-        if self.lattice is not None:
-            variances = self.lattice.area_variances(1 / self.lattice.values)
-        else:
-            variances = run_sparse(lambda: self._new_factor().variances(), self.n)
+        variances = self._variances()
         variances[self.islands] = 1.0
         return np.exp(self.membership @ np.log(variances) / self.sizes)

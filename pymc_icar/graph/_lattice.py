@@ -14,10 +14,15 @@ class LatticeSpectrum:
     """As Spectrum, in O(n log n) time and O(n) memory."""
 
     def __init__(self, rows: int, cols: int, weight: float) -> None:
-        self._shape = rows, cols
+        self._shape, self._weight = (rows, cols), weight
         down, across = (4 * np.sin(np.pi * np.arange(m) / (2 * m)) ** 2 for m in self._shape)
         self.values = weight * (down[:, None] + across).ravel()[1:]
         self.values.flags.writeable = False
+
+    def adjacency_values(self) -> np.ndarray:
+        """The eigenvalues of the weights themselves, in rising order."""
+        down, across = (2 * np.cos(np.pi * np.arange(1, m + 1) / (m + 1)) for m in self._shape)
+        return self._weight * np.sort((down[:, None] + across).ravel())
 
     def _grid(self, modes: np.ndarray) -> np.ndarray:
         """With a zero for the constant mode."""

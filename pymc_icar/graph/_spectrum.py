@@ -19,6 +19,9 @@ NEARLY_DISCONNECTED = (
     "machine precision. Set the negligible weights to zero, or raise them."
 )
 _LONG_FROM_AREAS = 1000
+_SPARSE_FROM_AREAS = 600
+# With more of the pairs linked, a factor is nearly dense and is needed many times.
+_DENSEST = 0.025
 # Eigenvalues carry an absolute error of about 1e-16 times the largest.
 _LEAST_EIGENVALUE_RATIO = 1e-12
 
@@ -41,6 +44,11 @@ class Spectrum:
         """Of a field whose modes are independent, with these variances."""
         parts = chunks(*self.vectors.shape)
         return np.concatenate([variances @ (self.vectors[part] ** 2).T for part in parts], axis=-1)
+
+
+def is_small_or_dense(areas: int, entries: int, extra_work: float = 1) -> bool:
+    """Whether an eigendecomposition is faster than sparse factors."""
+    return areas * extra_work < _SPARSE_FROM_AREAS or entries > _DENSEST * areas**2
 
 
 def run_dense(decomposition: Callable[[], T], areas: int, progressbar: bool) -> T:

@@ -9,16 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_icar._memory import available_bytes, require_floats
-from pymc_icar._parallel import cores
-from pymc_icar.graph._cholesky import Cholesky, Qdldl, best_cholesky
-from pymc_icar.graph._kernels import inverse_diagonal, subtract_by_component
+from pymc_icar.graph._cholesky import Cholesky, best_cholesky, workers_for
+from pymc_icar.graph._kernels import subtract_by_component
+from pymc_icar.graph._selected import inverse_diagonal, selected_inverse
 from pymc_icar.graph._spectrum import NEARLY_DISCONNECTED
 
 if TYPE_CHECKING:
     from pymc_icar.graph._laplacian import Laplacian
-
-_MOST_WORKERS = 8
 
 
 class SumZeroPrecision:
@@ -32,13 +29,8 @@ class SumZeroPrecision:
     def __init__(self, laplacian: Laplacian, mass: np.ndarray, columns: int = 1) -> None:
         self.laplacian, self.mass, self._columns = laplacian, mass, columns
         n, degree = laplacian.n, laplacian.matrix.diagonal()
-        # A planar map fills in about 2.5 n log2(n) entries; a solver holds them a few times.
-        floats = int(n * (10 * np.log2(n) + 6 * columns)) + 4 * laplacian.matrix.nnz
-        require_floats(floats, f"A sparse factor of {n:,} areas", "Merge or drop areas.")
+        self.workers = workers_for(n, laplacian.matrix.nnz, columns)
         self._cholesky = best_cholesky(n)
-        self.workers = 1
-        if self._cholesky is Qdldl:
-            self.workers = max(1, min(cores(), _MOST_WORKERS, available_bytes() // (16 * floats)))
         self._tie = np.where(degree > 0, degree, 1.0)[laplacian.anchors]
         ties = sp.csc_array((self._tie, (laplacian.anchors,) * 2), shape=(n, n))
         self._upper = sp.triu(laplacian.matrix + ties, format="csc")
@@ -109,3 +101,11 @@ class SumZeroFactor:
         variances -= np.einsum("ni,nij,nj->n", directions, mixing, directions)
         variances[self._laplacian.islands] = 0.0
         return np.maximum(variances, 0.0)
+
+    def edge_covariances(self) -> np.ndarray:
+        """The covariance between the two ends of each edge. It ends the use of this factor."""
+        self.key = None
+        first, second, _ = self._laplacian.edges
+        directions, mixing = self._directions, self._mixing[self._laplacian.labels[first]]
+        tied = selected_inverse(*self.cholesky.triangle())[first, second]
+        return tied - np.einsum("ni,nij,nj->n", directions[first], mixing, directions[second])

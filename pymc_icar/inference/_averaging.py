@@ -5,6 +5,7 @@ from scipy import special
 from scipy.optimize import brentq
 
 from pymc_icar._progress import track
+from pymc_icar.engines._independent import IndependentEngine
 from pymc_icar.engines._table import Table
 from pymc_icar.inference._search import ModelSpace, Sample
 from pymc_icar.inference._subsets import Scorer
@@ -35,7 +36,7 @@ class AveragedCoefficients:
                 )
                 root = table.terms(psi).root
             else:
-                root = np.diag(np.r_[np.ones(engine.p), np.sqrt(engine.n - engine.p)])[None]
+                root = IndependentEngine(design).terms(np.zeros(1)).root
             root, dof = (
                 np.asarray(np.linalg.qr(root @ columns[:, kept], mode="r")),
                 engine.n - kept.sum() + 1,

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_icar.engines._design import Design
+from pymc_icar.engines._base import Engine
 
 
 @dataclass(frozen=True)
@@ -16,9 +16,12 @@ class Draws:
     psi: np.ndarray
     stats: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def in_user_units(self, design: Design) -> dict[str, np.ndarray]:
-        return {
+    def in_user_units(self, engine: Engine) -> dict[str, np.ndarray]:
+        design = engine.design
+        draws = {
             "beta": design.beta(self.theta),
             "sigma2": design.scale**2 * np.exp(self.log_variance),
-            "tau": np.exp(self.psi),
         }
+        if engine.parameter is not None:
+            draws[engine.parameter] = engine.parameter_at(self.psi)
+        return draws

@@ -25,6 +25,8 @@ class EffectNodes:
     weights: np.ndarray
     divisor: float
     dof: float
+    blurred: bool = False
+    """Whether a target can move further between two nodes than its scale at either."""
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,11 @@ def _mixture(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The location and scale of each target's Student distribution, with a column a node."""
     design, count = table.engine.design, len(targets.area)
+    parameter = table.engine.parameter
     require_floats(
         2 * count * len(nodes.psi),
-        f"Averaging {count:,} distributions over {len(nodes.psi)} values of tau",
-        'Predict fewer rows at a time, or use method="spm".',
+        f"Averaging {count:,} distributions over {len(nodes.psi)} values of {parameter}",
+        'Predict fewer rows at a time, or use method="spm" or "ml".',
     )
     location, scale = np.empty((2, count, len(nodes.psi)))
     terms = table.terms(nodes.psi)
@@ -68,7 +71,20 @@ def _mixture(
     if targets.X is not None:
         location += (targets.X @ design.least_squares)[:, None]
     scale *= design.scale**2 * terms.sum_of_squares / nodes.divisor
+    if nodes.blurred:
+        _blur(location, scale, nodes.weights)
     return location, np.sqrt(scale, out=scale)
+
+
+def _blur(location: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> None:
+    """Widen the components until they overlap, and draw them in to keep the mixture's spread."""
+    for part in chunks(*location.shape):
+        mean = location[part] @ weights
+        between = (location[part] - mean[:, None]) ** 2 @ weights
+        added = np.maximum(0.4 * np.gradient(location[part], axis=1) ** 2 - variance[part], 0)
+        kept = np.sqrt(np.maximum(1 - added @ weights / np.maximum(between, 1e-300), 0))
+        location[part] = mean[:, None] + kept[:, None] * (location[part] - mean[:, None])
+        variance[part] += added
 
 
 def summarise(
@@ -76,7 +92,7 @@ def summarise(
 ) -> dict[str, np.ndarray]:
     """Mean, sd, equal-tailed interval and P(target > 0) of every target, by quadrature."""
     location, scale = _mixture(table, nodes, targets, progressbar)
-    # An island's effect is exactly zero, and so is all of its row.
+    # Some are known exactly, as an island's effect is zero.
     uncertain = np.flatnonzero(scale.any(axis=1))
 
     def summary(part: slice) -> tuple[np.ndarray, ...]:
@@ -86,6 +102,7 @@ def summarise(
         return mixture.mean(), mixture.sd(), *ends, mixture.probability_positive()
 
     columns, parts = np.zeros((5, len(scale))), chunks(len(uncertain), 20 * len(nodes.psi))
+    columns[[0, 2, 3]], columns[4] = location[:, 0], location[:, 0] > 0
     summaries = ordered_map(summary, parts, min(cores(), 8))
     for part, values in zip(track(parts, "Summarising", progressbar), summaries, strict=True):
         columns[:, uncertain[part]] = values

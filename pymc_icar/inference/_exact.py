@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_icar._memory import chunks
 from pymc_icar._progress import track
+from pymc_icar.engines._table import Table
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._effects import EffectNodes
 from pymc_icar.inference._marginals import Quantile, StudentMixture, inverse_gamma_mixture
@@ -14,8 +15,15 @@ class ExactPosterior:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._psi = posterior, posterior.psi
 
+    @property
+    def table(self) -> Table:
+        return self._posterior.table
+
+    def _parameter(self, probability: float) -> float:
+        return float(self.table.engine.parameter_at(self._psi.quantile(np.array(probability))))
+
     def quantiles(self) -> list[Quantile]:
-        """Of each coefficient, sigma2 and tau, in the user's units."""
+        """Of each coefficient, sigma2 and any spatial parameter, in the user's units."""
         table, dof, psi = self._posterior.table, self._posterior.dof, self._psi
         design = table.engine.design
         location, scale = np.empty((2, table.engine.p, len(psi.nodes)))
@@ -30,7 +38,7 @@ class ExactPosterior:
         return [
             *(beta.row(index) for index in range(table.engine.p)),
             inverse_gamma_mixture(psi.weights, dof / 2, design.scale**2 * squares / 2),
-            lambda probability: float(np.exp(psi.quantile(np.array(probability)))),
+            *([self._parameter] if table.engine.parameter else []),
         ]
 
     def draw(self, shape: tuple[int, int], rng: np.random.Generator, progressbar: bool) -> Draws:
@@ -48,4 +56,7 @@ class ExactPosterior:
 
     def effect_nodes(self) -> EffectNodes:
         dof = self._posterior.dof
+        if self.table.engine.parameter == "rho":
+            # A CAR's effects are uncertain mainly through rho, which a few nodes cannot resolve.
+            return EffectNodes(*self._psi.fine_rule(), divisor=dof, dof=dof, blurred=True)
         return EffectNodes(*self._psi.coarse_rule(), divisor=dof, dof=dof)

@@ -1,5 +1,6 @@
 """A smooth density of psi on an even grid, where the trapezoid rule converges geometrically."""
 
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_icar.engines._table import Table
 
 NEGLIGIBLE = 25.0
 """A log density this far below the peak is left out."""
+_DEEP_VALLEY = 1.5
 
 
 class GridDensity:
@@ -48,6 +50,31 @@ class GridDensity:
         nodes, weights = self.nodes[::stride], self.weights[::stride]
         kept = weights > 1e-10 * weights.sum()
         return nodes[kept], weights[kept] / weights[kept].sum()
+
+    def fine_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Close nodes, for functions that settle as exp(-|psi|): each far tail is one node."""
+        sd = np.sqrt(self.weights @ (self.nodes - self.weights @ self.nodes) ** 2)
+        stride = max(1, int(min(0.2, 0.3 * sd) / self.step))
+        nodes, weights = self.nodes[::stride], self.weights[::stride]
+        settled = np.abs(nodes[np.argmax(weights)]) + 8
+        inner = (np.abs(nodes) <= settled) & (weights > 1e-8 * weights.sum())
+        rule = list(zip(nodes[inner], weights[inner], strict=True))
+        for side in (-1, 1):
+            if (tail := side * nodes > settled).any():
+                mean = np.average(np.exp(-side * nodes[tail]), weights=weights[tail])
+                rule.append((-side * np.log(mean), weights[tail].sum()))
+        nodes, weights = np.array(sorted(rule)).T
+        return nodes, weights / weights.sum()
+
+    def modes(self) -> list[tuple[float, float]]:
+        """The position and mass of each peak that a deep valley parts from the next."""
+        from scipy.signal import find_peaks
+
+        padded = np.pad(self.log_density, 1, constant_values=-np.inf)
+        peaks = find_peaks(padded, prominence=_DEEP_VALLEY)[0] - 1
+        valleys = [a + np.argmin(self.log_density[a:b]) for a, b in pairwise(peaks)]
+        masses = np.add.reduceat(self.weights, [0, *valleys])
+        return list(zip(self.nodes[peaks].tolist(), masses.tolist(), strict=True))
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
         cumulative = np.maximum.accumulate(self._cdf(self.nodes))

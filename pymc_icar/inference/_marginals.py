@@ -52,6 +52,10 @@ class StudentMixture:
         return centre + unit * _invert(cdf, probability, candidates)
 
 
+def normal_quantile(mean: float, sd: float, probability: float) -> float:
+    return float(mean + sd * special.ndtri(probability))
+
+
 def inverse_gamma_mixture(weights: np.ndarray, shape: float, scale: np.ndarray) -> Quantile:
     def cdf(log_x: np.ndarray, _: np.ndarray) -> np.ndarray:
         return special.gammaincc(shape, scale * np.exp(-log_x[..., None])) @ weights
@@ -100,9 +104,13 @@ def shortest(quantile: Quantile, prob: float) -> tuple[float, float]:
         below = share_below * (1 - prob)
         return quantile(below), quantile(below + prob)
 
-    search = minimize_scalar(
-        lambda share: np.diff(ends(share))[0], bounds=(0, 1), options={"xatol": 1e-6}
-    )
+    def width(share_below: float) -> float:
+        return float(np.diff(ends(share_below))[0])
+
+    # With two modes the width can have two minima, so a few trials choose where to search.
+    best = min((0.02, 0.25, 0.5, 0.75, 0.98), key=width)
+    bounds = max(0, best - 0.25), min(1, best + 0.25)
+    search = minimize_scalar(width, bounds=bounds, options={"xatol": 1e-6})
     return ends(search.x)
 
 

@@ -1,5 +1,7 @@
 """The marginal posterior of psi: its density, and where its mass lies."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import maximum_filter1d
@@ -7,10 +9,14 @@ from scipy.ndimage import maximum_filter1d
 from pymc_icar.engines._base import Engine, LogPrior, Terms
 from pymc_icar.engines._design import Design
 from pymc_icar.engines._table import Table
+from pymc_icar.inference._gamma import VariancePrior
 from pymc_icar.inference._grid import NEGLIGIBLE, GridDensity
-from pymc_icar.inference._priors import check_identified
 
 _FINE_STEP = 0.1
+_SCALE_FREE = VariancePrior()
+
+Check = Callable[[np.ndarray, Terms, np.ndarray], None]
+"""Raises if a scan of psi, with its terms and log densities, shows the model to be unfit."""
 
 
 def check_proper(design: Design) -> None:
@@ -30,22 +36,30 @@ class Posterior:
     `psi` is the density on a grid, and `support` the range outside which it is negligible.
     """
 
-    def __init__(self, engine: Engine, prior: LogPrior, spatial: bool = True) -> None:
-        self.engine, self.prior, self.spatial = engine, prior, spatial
-        self.dof = engine.n - engine.p
-        scanned, terms = engine.scan()
-        if spatial:
-            check_identified(scanned, terms, self.dof)
-        fine, floor, ceiling = _envelope(scanned, self.log_density(scanned, terms))
+    variance = _SCALE_FREE
+
+    def __init__(
+        self,
+        engine: Engine,
+        prior: LogPrior,
+        variance: VariancePrior = _SCALE_FREE,
+        check: Check | None = None,
+    ) -> None:
+        self.engine, self.prior, self.variance = engine, prior, variance
+        self.dof = self.size - engine.p
+        engine.bounds = variance.bounds(engine)
+        scanned, terms = engine.scan(thorough=variance.rate > 0)
+        heights = self.log_density(scanned, variance.absorb(scanned, terms))
+        if check is not None:
+            check(scanned, terms, heights)
+        fine, floor, ceiling = _envelope(scanned, heights)
         # The scan may overstate the prior, which is at most sqrt(dof) / 2.
         low, high = _extent(fine, ceiling > floor.max() - NEGLIGIBLE - np.log(self.dof) / 2)
-        # Neither the density of psi nor the distribution of sigma2 given psi can change over
-        # less than 1 / sqrt(n), so that step resolves both.
-        step = min(0.05, engine.n**-0.5)
         least, most = engine.bounds
         low, high = max(low, least), min(high, most)
         while True:
-            self.support, self.table = (low, high), Table(engine, (low, high))
+            self.support, self.table = (low, high), Table(engine, (low, high), variance.absorb)
+            step = engine.step(low, high) * np.sqrt(engine.n / self.size)
             self.psi = GridDensity.of(self.log_density, self.table, low, high, step)
             first, last = _extent(fine, ceiling > self.psi.log_density.max() - NEGLIGIBLE)
             open_below, open_above = (
@@ -53,9 +67,10 @@ class Posterior:
                 self.psi.nodes[-1] > high - step,
             )
             if (open_below and low <= least) or (open_above and high >= most):
+                first, last = engine.parameter_at(np.array(engine.bounds))
                 raise ValueError(
-                    "The posterior of tau does not fall off within the range that can be computed "
-                    f"({np.exp(least):.0e} to {np.exp(most):.0e}). Check the scale of the graph's "
+                    f"The posterior of {engine.parameter} does not fall off within the range that "
+                    f"can be computed ({first:.3g} to {last:.3g}). Check the scale of the graph's "
                     "weights, and that the response has noise."
                 )
             growth = max(1.0, (high - low) / 2)
@@ -63,6 +78,11 @@ class Posterior:
             high = min(most, max(last, high + growth * open_above))
             if (low, high) == self.support:
                 break
+
+    @property
+    def size(self) -> float:
+        """The number of rows, and as many more as the variance's prior is worth."""
+        return self.engine.n + 2 * self.variance.shape
 
     def log_density(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
         """With beta and sigma2 integrated out, up to a constant."""

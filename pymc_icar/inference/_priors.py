@@ -11,6 +11,8 @@ from pymc_icar.engines._table import Table
 from pymc_icar.inference._grid import GridDensity
 
 DEFAULT_A = 0.5
+IMPROPER = ("independence_jeffreys", "jeffreys_rule")
+"""The priors under which the posterior is improper."""
 _UNIDENTIFIED = 1e-9
 
 
@@ -38,7 +40,7 @@ def pinned(psi: np.ndarray, terms: Terms) -> np.ndarray:
     return -50 * psi**2
 
 
-def check_identified(psi: np.ndarray, terms: Terms, dof: int) -> None:
+def check_identified(dof: int, psi: np.ndarray, terms: Terms, *_: np.ndarray) -> None:
     """tau is lost if A H+ A' has a single eigenvalue xi off the design. `psi` is a whole scan."""
     # The mean of log(1 + xi / tau), from which that single xi would come back at every tau.
     # Only near tau = xi is a scan sure to be exact.
@@ -86,7 +88,7 @@ class ReferenceCurve:
 
 def reference_curve(engine: Engine) -> ReferenceCurve:
     table = Table.whole(engine)
-    check_identified(table.edges, engine.terms(table.edges), engine.n - engine.p)
+    check_identified(engine.n - engine.p, table.edges, engine.terms(table.edges))
     density = None
     if engine.design.unreached == 0:
         density = GridDensity.of(reference, table, table.edges[0], table.edges[-1], 0.05)

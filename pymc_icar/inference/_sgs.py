@@ -18,7 +18,7 @@ class Chain:
     """One chain's position and proposal, in the arrays that the kernel works on."""
 
     def __init__(self, table: Table, move_variance: bool = True, move_psi: bool = True) -> None:
-        self.table = table
+        self.table, self.size = table, float(table.engine.n)
         self.theta = np.zeros(table.engine.p)
         self.states = np.zeros(1, dtype=kernel.STATE)
         self._terms = np.empty((2, table.series.shape[2]))
@@ -41,12 +41,12 @@ class Chain:
         if self.states[0]["move_psi"]:
             psi = float(np.clip(psi + rng.uniform(-2, 2), *engine.bounds))
         squares = self.table.terms(np.array([psi])).sum_of_squares[0]
-        return float(np.log(squares / (engine.n - engine.p)) + rng.uniform(-1, 1)), psi
+        return float(np.log(squares / (self.size - engine.p)) + rng.uniform(-1, 1)), psi
 
     def _arrays(self) -> tuple:
         table = self.table
         own = self.states, self.theta, self._terms
-        return (*own, table.engine.n, table.edges, table.slots, table.series)
+        return (*own, self.size, table.edges, table.slots, table.series)
 
     def propose(self, prior_rows: np.ndarray, noise: np.ndarray) -> None:
         while (missing := kernel.propose(*self._arrays(), prior_rows, noise)) != kernel.READY:
@@ -93,6 +93,7 @@ def sample_sgs(
     with progress("Sampling", chains * (len(tuning) + len(keeping)), progressbar) as advance:
         for rows, chain_rng in zip(out, rng.spawn(chains), strict=True):
             chain = Chain(posterior.table)
+            chain.size = float(posterior.size)
             chain.place(*chain.dispersed_start(posterior.mode, chain_rng))
             for part in tuning:
                 chain.run(posterior.prior, part.stop - part.start, True, chain_rng)

@@ -3,21 +3,19 @@
 from functools import partial
 
 import numpy as np
-from scipy import special
 from scipy.linalg import block_diag
-from scipy.optimize import minimize_scalar
 
 from pymc_icar._messages import ReliabilityWarning, warn
 from pymc_icar.engines._base import Terms
+from pymc_icar.engines._icar import ICAREngine
+from pymc_icar.engines._table import Table
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._effects import EffectNodes
-from pymc_icar.inference._marginals import Quantile
+from pymc_icar.inference._marginals import Quantile, normal_quantile
+from pymc_icar.inference._peak import CURVATURE, STENCIL, highest_peak
 from pymc_icar.inference._posterior import Posterior
 
 _RELIABLE_FROM_AREAS = 400
-_STENCIL = 1e-2 * np.arange(-2, 3)
-_SLOPE = np.array([1, -8, 0, 8, -1]) / (12 * 1e-2)
-_CURVATURE = np.array([-1, 16, -30, 16, -1]) / (12 * 1e-2**2)
 
 
 def warn_if_small(areas: int) -> None:
@@ -33,19 +31,20 @@ def warn_if_small(areas: int) -> None:
 class ProfiledMode:
     """The joint mode in (theta, log variance, psi), with the expected information there."""
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, engine: ICAREngine, posterior: Posterior) -> None:
         self._posterior, table = posterior, posterior.table
-        n = posterior.engine.n
+        n = engine.n
         self._psi = self._maximise()
         terms = table.terms(np.array([self._psi]))
         (theta,), (spread,) = terms.theta()
-        variance = terms.sum_of_squares[0] / n
+        variance = terms.sum_of_squares[0] / posterior.size
         self._mode = np.r_[theta, np.log(variance), self._psi]
 
-        near = self._psi + _STENCIL
-        prior_information = -_CURVATURE @ posterior.prior(near, table.terms(near))
-        first, second = posterior.engine.spatial_share_sums(np.array([self._psi]))[0]
+        near = self._psi + STENCIL
+        prior_information = -CURVATURE @ posterior.prior(near, table.terms(near))
+        first, second = engine.spatial_share_sums(np.array([self._psi]))[0]
         information = np.array([[n, -first], [-first, second + 2 * prior_information]]) / 2
+        information += posterior.variance.information(np.log(variance), self._psi)
         if np.linalg.det(information) <= 0:
             raise _no_mode()
         self._covariance_root = block_diag(
@@ -53,7 +52,7 @@ class ProfiledMode:
         )
 
     def _profile(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
-        squares = self._posterior.engine.n * np.log(terms.sum_of_squares)
+        squares = self._posterior.size * np.log(terms.sum_of_squares)
         return self._posterior.prior(psi, terms) - 0.5 * (terms.log_det + squares)
 
     def _maximise(self) -> float:
@@ -63,27 +62,16 @@ class ProfiledMode:
         a spike that holds no mass.
         """
         table = self._posterior.table
-
-        def profile(psi: np.ndarray) -> np.ndarray:
-            return self._profile(psi, table.terms(psi))
-
-        low, high = self._posterior.support
-        grid = np.arange(low + 0.025, high, 0.05)
-        heights = profile(grid)
-        # The margin keeps rounding error on a plateau from counting as a peak.
-        peaks = 1 + np.flatnonzero(
-            (heights[1:-1] >= np.maximum(heights[:-2], heights[2:]))
-            & (np.diff(heights, 2) < -2.5e-7)
+        psi = highest_peak(
+            lambda psi: self._profile(psi, table.terms(psi)), *self._posterior.support
         )
-        if not len(peaks):
+        if psi is None:
             raise _no_mode()
-        best = peaks[np.argmax(heights[peaks])]
-        psi = minimize_scalar(
-            lambda value: -profile(np.array([value]))[0], bounds=(grid[best - 1], grid[best + 1])
-        ).x
-        # A search by values finds half the digits; a Newton step gives the rest.
-        near = profile(psi + _STENCIL)
-        return float(psi - (_SLOPE @ near) / (_CURVATURE @ near))
+        return psi
+
+    @property
+    def table(self) -> Table:
+        return self._posterior.table
 
     def quantiles(self) -> list[Quantile]:
         """Normal for each coefficient, lognormal for sigma2 and tau, in the user's units."""
@@ -93,7 +81,7 @@ class ProfiledMode:
         coefficients = zip(design.beta(self._mode[:-2]), beta_sd, strict=True)
         variances = zip(logs, np.linalg.norm(root[-2:], axis=1), strict=True)
         return [
-            *(partial(_normal, mean, sd) for mean, sd in coefficients),
+            *(partial(normal_quantile, mean, sd) for mean, sd in coefficients),
             *(partial(_lognormal, mean, sd) for mean, sd in variances),
         ]
 
@@ -105,15 +93,11 @@ class ProfiledMode:
 
     def effect_nodes(self) -> EffectNodes:
         """sigma2 and tau held at the mode."""
-        return EffectNodes(np.array([self._psi]), np.ones(1), self._posterior.engine.n, np.inf)
-
-
-def _normal(mean: float, sd: float, probability: float) -> float:
-    return float(mean + sd * special.ndtri(probability))
+        return EffectNodes(np.array([self._psi]), np.ones(1), self._posterior.size, np.inf)
 
 
 def _lognormal(mean: float, sd: float, probability: float) -> float:
-    return float(np.exp(_normal(mean, sd, probability)))
+    return float(np.exp(normal_quantile(mean, sd, probability)))
 
 
 def _no_mode() -> ValueError:

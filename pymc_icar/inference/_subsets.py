@@ -10,8 +10,9 @@ from scipy.interpolate import BarycentricInterpolator, make_interp_spline
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import ReliabilityWarning, warn
-from pymc_icar.engines._base import MARGIN_ABOVE, MARGIN_BELOW, Engine
+from pymc_icar.engines._base import MARGIN_ABOVE, MARGIN_BELOW
 from pymc_icar.engines._design import Design
+from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._moments import residual_traces
 from pymc_icar.inference import _subset_kernel as kernel
 from pymc_icar.inference._grid import GridDensity
@@ -55,7 +56,7 @@ def training_fraction(design: Design, given: float | None) -> float:
     return least if given is None else given
 
 
-def _grid(engine: Engine) -> np.ndarray:
+def _grid(engine: ICAREngine) -> np.ndarray:
     design, (low, high) = engine.design, engine.bounds
     start = low + MARGIN_BELOW - _TAILS - np.log(engine.n) / 2
     if design.unreached:
@@ -67,7 +68,7 @@ def _grid(engine: Engine) -> np.ndarray:
 class Scorer:
     """`optional` lists the columns that a subset may leave out."""
 
-    def __init__(self, engine: Engine, optional: np.ndarray, fraction: float) -> None:
+    def __init__(self, engine: ICAREngine, optional: np.ndarray, fraction: float) -> None:
         self.engine, self.optional, self._fraction = engine, optional, fraction
         self._psi = psi = _grid(engine)
         design, n, count = engine.design, engine.n, len(optional)
@@ -76,7 +77,7 @@ class Scorer:
         engine.cover(psi[0], psi[-1])
         moments = engine.moments(psi)
         terms, traces, once, twice = residual_traces(design, moments)
-        check_identified(psi, terms, n - engine.p)
+        check_identified(n - engine.p, psi, terms)
 
         theta, spread = terms.theta()
         # Row j is the direction that deleting coefficient j adds to the residual space.

@@ -14,7 +14,7 @@ from pymc_icar.regression._result import Fit
 from pymc_icar.regression._solved import Request
 
 # The module whose solve() fits each model; imported late, since some need PyMC.
-_SOLVERS = {"icar": "_icar", "none": "_icar"}
+_SOLVERS = {"icar": "_icar", "car": "_car", "none": "_icar"}
 
 
 def fit(
@@ -25,7 +25,7 @@ def fit(
     spatial: str = "icar",
     family: str = "gaussian",
     method: str = "auto",
-    prior: str = "auto",
+    prior: Any = "auto",
     engine: str = "auto",
     area: str | None = None,
     weights: Any = None,

@@ -17,6 +17,7 @@ from formulaic.parser.types import Factor
 
 from pymc_icar._messages import listing
 from pymc_icar.engines._design import check_finite
+from pymc_icar.engines._rows import one_a_row
 
 _NUMBER = r"\s*[-+]?[$€£]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?%?\s*"
 
@@ -205,8 +206,4 @@ def row_values(argument: str, given: Any, table: pd.DataFrame, default: float) -
         raise ValueError(
             f"{argument} must be numbers. Convert it with pandas.to_numeric."
         ) from None
-    if values.shape not in ((), (len(table),)):
-        raise ValueError(
-            f"{argument} has shape {values.shape} for {len(table)} rows. Give one each."
-        )
-    return np.broadcast_to(values, len(table)).copy()
+    return one_a_row(argument, values, len(table))

@@ -1,6 +1,6 @@
 """A Gaussian regression whose posterior is one-dimensional, as a Fit reads it."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from pymc_icar.engines._rows import check_weights
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._effects import Targets, draw_effects, posterior_means, summarise
 from pymc_icar.inference._exact import ExactPosterior
+from pymc_icar.inference._gamma import PRESETS, GammaPrior
 from pymc_icar.inference._loo import conditional_log_densities
 from pymc_icar.inference._marginals import Quantile
-from pymc_icar.inference._posterior import Posterior
+from pymc_icar.inference._ml import MaximumLikelihood
 from pymc_icar.inference._spm import ProfiledMode
 from pymc_icar.regression._data import RegressionData, TableRows
 from pymc_icar.regression._residuals import residual_table
@@ -23,14 +24,30 @@ _METHODS = {
     "sgs": "sgs (spectral Gibbs sampler)",
     "spm": "spm (normal approximation at the mode)",
     "nuts": "nuts",
+    "ml": "ml (maximum likelihood)",
 }
+_PRIORS = {
+    "approximate": "approximate reference",
+    "independence_jeffreys": "independence Jeffreys",
+}
+
+
+def _describe_priors(spatial: str, prior: Any) -> str:
+    if prior is None:
+        return "none"
+    if isinstance(gamma := PRESETS.get(prior, prior), GammaPrior):
+        noise, effect = ("Gamma(shape {:g}, rate {:g})".format(*e) for e in astuple(gamma))
+        return f"flat on beta, {noise} on 1/sigma2, {effect} on tau/sigma2"
+    if prior == "jeffreys_rule":
+        return "flat on beta, Jeffreys rule on sigma2 and rho"
+    last = f", {_PRIORS.get(prior, prior)} on {'tau' if spatial == 'icar' else 'rho'}"
+    return f"flat on beta, 1/sigma2 on sigma2{'' if spatial == 'none' else last}"
 
 
 @dataclass(eq=False)
 class SolvedGaussian(Solved):
     data: RegressionData
-    posterior: Posterior
-    solution: ExactPosterior | ProfiledMode
+    solution: ExactPosterior | ProfiledMode | MaximumLikelihood
     sample: Draws
     spatial: str
     method: str
@@ -38,39 +55,38 @@ class SolvedGaussian(Solved):
     progressbar: bool
 
     def __post_init__(self) -> None:
-        self.family, self.engine = "gaussian", self.posterior.engine.name
+        self.family, self.engine = "gaussian", self.solution.table.engine.name
         self.stats, self.chained = self.sample.stats, self.method in ("sgs", "nuts")
+        if isinstance(self.solution, MaximumLikelihood):
+            self.max_log_likelihood = self.solution.log_likelihood
 
     def draws(self) -> dict[str, np.ndarray]:
-        draws = self.sample.in_user_units(self.posterior.engine.design)
-        if self.spatial == "none":
-            del draws["tau"]
-        return draws
+        return self.sample.in_user_units(self.solution.table.engine)
 
     def quantiles(self) -> list[Quantile] | None:
-        return None if self.chained else self.solution.quantiles()[: len(self.columns())]
+        return None if self.chained else self.solution.quantiles()
 
     def describe(self) -> Description:
-        priors = "flat on beta, 1/sigma2 on sigma2"
+        priors = _describe_priors(self.spatial, self.prior)
         if self.spatial == "none":
             return Description("Gaussian regression without a spatial effect", priors, "exact")
-        tau_prior = "reference" if self.prior == "reference" else "approximate reference"
-        return Description(
-            "Gaussian ICAR regression",
-            f"{priors}, {tau_prior} on tau",
-            f"{_METHODS[self.method]}, {self.engine} engine",
-            "mode" if self.method == "spm" else "posterior median",
-        )
+        title = f"Gaussian {'ICAR' if self.spatial == 'icar' else 'proper CAR'} regression"
+        method = f"{_METHODS[self.method]}, {self.engine} engine"
+        if self.method == "ml":
+            method = f"{method}, log likelihood {self.max_log_likelihood:.4f}"
+            return Description(title, priors, method, "maximum likelihood", "Wald interval")
+        estimate = "mode" if self.method == "spm" else "posterior median"
+        return Description(title, priors, method, estimate)
 
     def _summarise(self, targets: Targets, prob: float) -> dict[str, np.ndarray]:
         nodes = self.solution.effect_nodes()
-        return summarise(self.posterior.table, nodes, targets, prob, self.progressbar)
+        return summarise(self.solution.table, nodes, targets, prob, self.progressbar)
 
     def effects(self, prob: float) -> dict[str, np.ndarray]:
         return self._summarise(Targets(np.arange(self.data.graph.n)), prob)
 
     def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
-        return draw_effects(self.posterior.engine, self.sample, rng, self.progressbar)
+        return draw_effects(self.solution.table.engine, self.sample, rng, self.progressbar)
 
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
         if noise:
@@ -82,16 +98,18 @@ class SolvedGaussian(Solved):
 
     def residuals(self) -> pd.DataFrame:
         nodes = self.solution.effect_nodes()
-        beta, effect = posterior_means(self.posterior.table, nodes, self.progressbar)
+        beta, effect = posterior_means(self.solution.table, nodes, self.progressbar)
         sigma2 = self.solution.quantiles()[len(beta)](0.5)
         return residual_table(self.data, beta, effect, sigma2)
 
     def log_likelihood(self) -> np.ndarray:
-        return conditional_log_densities(self.posterior.engine, self.sample, self.progressbar)
+        return conditional_log_densities(self.solution.table.engine, self.sample, self.progressbar)
 
     def model(self) -> Any:
-        from pymc_icar.regression._pymc import build_independent_model, build_model
+        from pymc_icar.regression._pymc import build_car_model, build_independent_model, build_model
 
         if self.spatial == "none":
             return build_independent_model(self.data)
+        if self.spatial == "car":
+            return build_car_model(self.data, self.prior, self.engine)
         return build_model(self.data, self.prior, self.engine)

@@ -1,6 +1,7 @@
 """The regression as PyMC models: one for the user to keep, one shaped for NUTS."""
 
 import warnings
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_icar._messages import DisconnectedGraphWarning
+from pymc_icar.distributions._car import ProperCAR
+from pymc_icar.distributions._car_prior import CARJeffreysPrior
 from pymc_icar.distributions._marginal import MarginalICAR
 from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
+from pymc_icar.inference._car_priors import NEED_COVARIATES
 from pymc_icar.inference._draws import Draws
+from pymc_icar.inference._gamma import PRESETS, GammaPrior, PowerOfTau
 from pymc_icar.inference._posterior import Posterior
+from pymc_icar.regression._car import area_weights, by_area
 from pymc_icar.regression._data import RegressionData
 from pymc_icar.regression._nuts import run_nuts
 
@@ -21,10 +27,10 @@ def _layout(data: RegressionData, engine: str) -> dict[str, Any]:
     return {"W": data.graph, "area": area, "weights": weights, "engine": engine}
 
 
-def _tau(data: RegressionData, prior: str, engine: str) -> Any:
+def _tau(data: RegressionData, prior: Any, engine: str) -> Any:
     if prior == "reference":
         return ReferencePrior("tau", X=data.X, **_layout(data, engine))
-    return ApproxReferencePrior("tau")
+    return ApproxReferencePrior("tau") if prior == "approximate" else LogFlat("tau")
 
 
 def _likelihood(data: RegressionData, engine: str, **arguments: Any) -> None:
@@ -34,14 +40,17 @@ def _likelihood(data: RegressionData, engine: str, **arguments: Any) -> None:
         MarginalICAR("y", **_layout(data, engine), **arguments)
 
 
-def build_model(data: RegressionData, prior: str, engine: str) -> Any:
+def _variances(data: RegressionData, prior: Any, engine: str) -> tuple[Any, Any]:
+    if isinstance(gamma := PRESETS.get(prior, prior), GammaPrior):
+        sigma2, (shape, rate) = pm.InverseGamma("sigma2", *gamma.noise), gamma.spatial
+        return sigma2, pm.Gamma("tau", shape, rate / sigma2)
+    return LogFlat("sigma2"), _tau(data, prior, engine)
+
+
+def build_model(data: RegressionData, prior: Any, engine: str) -> Any:
     """In the user's units, and apart from any model block that is open."""
     with pm.Model(coords=data.coords, model=None) as model:
-        beta, sigma2, tau = (
-            pm.Flat("beta", dims="coef"),
-            LogFlat("sigma2"),
-            _tau(data, prior, engine),
-        )
+        beta, (sigma2, tau) = pm.Flat("beta", dims="coef"), _variances(data, prior, engine)
         mean = {"X": data.X, "beta": beta, "offset": data.offset}
         _likelihood(
             data, engine, **mean, sigma2=sigma2, tau=tau, observed=data.y, dims=data.row_dim
@@ -57,10 +66,29 @@ def build_independent_model(data: RegressionData) -> Any:
     return model
 
 
+def build_car_model(data: RegressionData, prior: str | None, engine: str) -> Any:
+    """Maximum likelihood, which has no prior, gets the uniform one."""
+    X, offset = by_area(data, data.table.X, 0.0), by_area(data, data.table.offset, 0.0)
+    layout = {"W": data.graph, "weights": area_weights(data), "engine": engine}
+    with pm.Model(coords=data.coords, model=None) as model, warnings.catch_warnings():
+        # The fit has already taken the missing responses as unknowns.
+        warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)
+        beta, sigma2 = pm.Flat("beta", dims="coef"), LogFlat("sigma2")
+        if prior in (None, "uniform"):
+            rho = pm.Uniform("rho", *data.graph.rho_range)
+        else:
+            joint = sigma2 if prior == "jeffreys_rule" else None
+            covariates = X if prior in NEED_COVARIATES else None
+            rho = CARJeffreysPrior("rho", X=covariates, kind=prior, sigma2=joint, **layout)
+        mu, y = offset + pt.dot(X, beta), by_area(data, data.responses, np.nan)
+        ProperCAR("y", mu=mu, sigma2=sigma2, rho=rho, observed=y, dims="area", **layout)
+    return model
+
+
 def sample_nuts(
     data: RegressionData,
     posterior: Posterior,
-    prior: str,
+    prior: Any,
     shape: tuple[int, int],
     tune: int,
     rng: np.random.Generator,
@@ -88,6 +116,10 @@ def sample_nuts(
         unit = pt.sqrt(variance / (null_share + (1 - null_share) * noise_share))
         theta = pm.Deterministic("theta", pm.Flat("scaled", shape=p) * unit)
         pm.Potential("jacobian", pt.log(unit).sum())
+        if isinstance(posterior.prior, PowerOfTau):
+            both, rate, tau_rate = astuple(posterior.variance)
+            powers = posterior.prior.power * pt.log(tau) - both * pt.log(variance)
+            pm.Potential("gamma", powers - (rate + tau_rate * tau) / variance)
         _likelihood(
             data,
             engine,

@@ -39,10 +39,16 @@ class Fit:
         if "_solved" not in state:
             from pymc_icar.regression._gaussian import SolvedGaussian
 
-            parts = [state.pop(name) for name in ("_posterior", "_solution", "_draws")]
+            del state["_posterior"]
+            parts = [state.pop("_solution"), state.pop("_draws")]
             parts += [state["spatial"], state["method"], state["prior"], state.pop("_progressbar")]
             state |= {"_solved": SolvedGaussian(state["_data"], *parts), "family": "gaussian"}
         vars(self).update(state)
+
+    @property
+    def max_log_likelihood(self) -> float | None:
+        """The log likelihood at the estimates of ``method="ml"``; None for other methods."""
+        return self._solved.max_log_likelihood
 
     def summary(self, prob: float = 0.95, *, hpd: bool = False) -> pd.DataFrame:
         """An estimate and a credible interval for each coefficient, sigma2 and tau.

@@ -12,6 +12,7 @@ from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, w
 from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.inference import _subsets
 from pymc_icar.inference._averaging import AveragedCoefficients
+from pymc_icar.inference._posterior import check_proper
 from pymc_icar.inference._search import ModelSpace, Outcome, enumerate_models, search_models
 from pymc_icar.regression._data import RegressionData, prepare
 from pymc_icar.regression._fit import fit
@@ -82,7 +83,8 @@ def select(
         method = "enumerate" if terms <= _ENUMERATE_UP_TO_TERMS else "search"
     if method == "enumerate" and terms > _MOST_TERMS_TO_ENUMERATE:
         raise ValueError(f'{terms} terms are too many to enumerate. Use method="search".')
-    design = checked_design(regression, engine, spatial=True)
+    design = checked_design(regression, engine)
+    check_proper(design)
     fraction = _subsets.training_fraction(design, training_fraction)
     scorer = _subsets.Scorer(make_engine(design, engine, progressbar), candidates.columns, fraction)
     rng = np.random.default_rng(random_seed)

@@ -68,6 +68,7 @@ class Solved(ABC):
     """The sampler's statistics, by chain and draw."""
     chained: bool
     """Whether the draws are Markov chains, which get ESS and R-hat."""
+    max_log_likelihood: float | None = None
 
     @abstractmethod
     def draws(self) -> dict[str, np.ndarray]:

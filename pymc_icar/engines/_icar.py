@@ -1,0 +1,29 @@
+"""What the two ICAR engines share: all that follows from their moments."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from pymc_icar.engines._base import Engine, Moments, Terms
+from pymc_icar.engines._moments import terms_from
+
+
+class ICAREngine(Engine):
+    parameter = "tau"
+
+    @abstractmethod
+    def moments(self, psi: np.ndarray) -> Moments: ...
+
+    def parameter_at(self, psi: np.ndarray) -> np.ndarray:
+        return np.exp(psi)
+
+    def step(self, low: float, high: float) -> float:
+        """Neither the density of psi nor that of sigma2 given psi can change over less."""
+        return min(0.05, self.n**-0.5)
+
+    def terms(self, psi: np.ndarray) -> Terms:
+        return terms_from(self.design, self.moments(psi))
+
+    def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
+        """The traces of I - Omega^-1 and of its square, one row a psi."""
+        return self.moments(psi).spatial_traces(self.design.rows.rank)

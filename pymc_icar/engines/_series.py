@@ -1,0 +1,62 @@
+"""A Chebyshev series on a range of psi, and the sums of shares that its derivatives give."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+
+@dataclass(frozen=True)
+class Series:
+    """Covers psi from `low` to `high`. If one is infinite, the series is in exp(-|psi|)."""
+
+    low: float
+    high: float
+    series: np.ndarray
+    """A row a degree, and a column a function."""
+
+    @property
+    def is_tail(self) -> bool:
+        return self.high - self.low == np.inf
+
+    @property
+    def rate(self) -> float:
+        """The log of how much a degree gains, given the distance to the nearest singularity."""
+        return np.arccosh(3.0) if self.is_tail else np.arcsinh(2 * np.pi / (self.high - self.low))
+
+    def psi_at(self, x: np.ndarray) -> np.ndarray:
+        if self.low == -np.inf:
+            return self.high + np.log((x + 1) / 2)
+        if self.high == np.inf:
+            return self.low - np.log((x + 1) / 2)
+        return self.low + (self.high - self.low) * (x + 1) / 2
+
+    def through(self, function: Callable[[np.ndarray], np.ndarray], nodes: int) -> Self:
+        x = chebyshev.chebpts1(nodes)
+        values = function(self.psi_at(x))
+        # The mean is large and goes in afterwards, to keep its rounding out of the high degrees.
+        mean = values.mean(axis=0)
+        series = np.linalg.solve(chebyshev.chebvander(x, nodes - 1), values - mean)
+        series[0] += mean
+        return replace(self, series=series)
+
+    def derivatives(self, psi: np.ndarray) -> list[np.ndarray]:
+        """The values and two derivatives: in psi, or in a tail t f'(t) and t^2 f''(t)."""
+        if self.is_tail:
+            step = 2 * np.exp(psi - self.high if self.low == -np.inf else self.low - psi)
+            x = step - 1
+        else:
+            step = np.full(len(psi), 2 / (self.high - self.low))
+            x = (psi - self.low) * step - 1
+        series, polynomials = self.series, chebyshev.chebvander(x, len(self.series) - 1)
+        results = []
+        for order in range(3):
+            results.append(polynomials[:, : len(series)] @ series * step[:, None] ** order)
+            series = chebyshev.chebder(series)
+        return results
+
+    def share_sums(self, slope: np.ndarray, curve: np.ndarray) -> np.ndarray:
+        """The sums of d and of d^2, from the derivatives of a sum of log(1 / (1 - d))."""
+        return np.column_stack([slope, -curve] if self.is_tail else [-slope, -slope - curve])

@@ -1,0 +1,118 @@
+"""One regression under several priors."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_icar._messages import listing
+from pymc_icar.inference._car_priors import CAR_PRIORS
+from pymc_icar.regression._fit import fit
+from pymc_icar.regression._result import Fit, check_prob
+
+_DEFAULTS = {"icar": ("reference", "carbayes", "best"), "car": CAR_PRIORS}
+_PANELS_A_ROW = 4
+
+
+class PriorComparison:
+    """Fits under several priors, as :func:`compare_priors` returns them.
+
+    Attributes
+    ----------
+    fits : dict
+        The :class:`Fit` under each prior, by name.
+    """
+
+    def __init__(self, fits: dict[str, Fit], prob: float) -> None:
+        self.fits, self._prob = fits, prob
+
+    def _summary(self, result: Fit) -> pd.DataFrame:
+        table = result.summary(self._prob)
+        if "tau" in table.index:
+            table.loc["tau"] = result.summary(self._prob, hpd=True).loc["tau"]
+        return table
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Each prior's summary. Intervals have equal tails, but tau's, being skewed, is the HPD."""
+        summaries = {name: self._summary(result) for name, result in self.fits.items()}
+        return pd.concat(summaries, names=["prior", "parameter"])
+
+    def plot(self) -> Any:
+        """Draw each parameter's estimate and interval under each prior; return the axes."""
+        import matplotlib.pyplot as plt
+
+        groups = self.table.groupby("parameter", sort=False)
+        rows = -(-len(groups) // _PANELS_A_ROW)
+        columns = -(-len(groups) // rows)
+        size = 1 + 2.6 * columns, rows * (0.9 + 0.3 * len(self.fits))
+        _, axes = plt.subplots(
+            rows, columns, figsize=size, sharey=True, squeeze=False, layout="constrained"
+        )
+        for ax, (name, part) in zip(axes.flat, groups, strict=False):
+            places = [list(self.fits).index(each) for each in part.index.get_level_values("prior")]
+            colours = [f"C{place}" for place in places]
+            ax.hlines(places, part["lower"], part["upper"], colors=colours)
+            ax.scatter(part["estimate"], places, c=colours, zorder=3)
+            ax.set_title(name, fontsize="medium")
+            if name == "tau" and part["upper"].max() > 100 * part["estimate"].min():
+                ax.set_xscale("log")
+                ax.set_xlim(left=part["estimate"].min() / 100)
+        axes[0, 0].set_yticks(range(len(self.fits)), list(self.fits))
+        axes[0, 0].set_ylim(len(self.fits) - 0.5, -0.5)
+        for ax in axes.flat[len(groups) :]:
+            ax.remove()
+        return np.array(axes.flat[: len(groups)])
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.5g}".format)
+
+
+def compare_priors(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any = None,
+    priors: Any = None,
+    *,
+    prob: float = 0.95,
+    **options: Any,
+) -> PriorComparison:
+    """Fit one regression under several priors, to see how much the prior matters.
+
+    Parameters
+    ----------
+    formula, data, W
+        As in :func:`fit`.
+    priors : list or dict, optional
+        What :func:`fit` takes as `prior`; a dict names them. By default ``"reference"``,
+        ``"carbayes"`` and ``"best"``, as in Keefe, Ferreira & Franck (2019), or with
+        ``spatial="car"`` its four priors.
+    prob : float
+        The probability in each interval.
+    **options
+        Other arguments of :func:`fit`.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc_icar as pmi
+    >>> table = pd.DataFrame({"y": np.random.default_rng(1).normal(size=25).cumsum()})
+    >>> list(pmi.compare_priors("y ~ 1", table, pmi.ArealGraph.lattice(5, 5)).fits)
+    ['reference', 'carbayes', 'best']
+    """
+    check_prob(prob)
+    if "prior" in options:
+        raise TypeError("Give the priors to compare as a list, priors=[...].")
+    if priors is None and options.get("family", "gaussian") == "gaussian":
+        priors = _DEFAULTS.get(options.get("spatial", "icar"))
+    if isinstance(priors, list | tuple):
+        priors = {str(prior): prior for prior in priors}
+    if not isinstance(priors, Mapping) or not priors:
+        raise ValueError(
+            f"priors must be a list or dict of priors, such as [{listing(_DEFAULTS['icar'])}], not "
+            f"{priors!r}. Only the Gaussian ICAR and CAR models have a default."
+        )
+    # The fits stay alive, and so share one decomposition of the graph.
+    fits = {name: fit(formula, data, W, prior=prior, **options) for name, prior in priors.items()}
+    return PriorComparison(fits, prob)
