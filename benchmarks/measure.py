@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-PARAMETERS = ["beta", "sigma2", "tau"]
-
 
 def print_machine() -> None:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("pymc", "numpy", "scipy"))
@@ -34,12 +32,13 @@ def median_seconds(*works: Callable[[], Any], repeats: int = 5) -> list[float]:
 
 
 def _columns(idata: Any) -> list[np.ndarray]:
-    beta, sigma2, tau = (idata.posterior[name].to_numpy() for name in PARAMETERS)
-    return [*np.moveaxis(beta, -1, 0), sigma2, tau]
+    names = "beta", "sigma2", "rho" if "rho" in idata.posterior else "tau"
+    beta, *scalars = (idata.posterior[name].to_numpy() for name in names)
+    return [*np.moveaxis(beta, -1, 0), *scalars]
 
 
 def least_ess(idata: Any) -> float:
-    """The bulk ESS of the slowest of beta, sigma2 and tau."""
+    """The bulk ESS of the slowest of beta, sigma2 and tau or rho."""
     import arviz as az
 
     return min(float(az.ess(draws, method="bulk")) for draws in _columns(idata))

@@ -58,5 +58,7 @@ class ExactPosterior:
         dof = self._posterior.dof
         if self.table.engine.parameter == "rho":
             # A CAR's effects are uncertain mainly through rho, which a few nodes cannot resolve.
-            return EffectNodes(*self._psi.fine_rule(), divisor=dof, dof=dof, blurred=True)
+            # They are least smooth at rho = 0, which a wide posterior reaches only on a small map.
+            rule = self._psi.fine_rule(0.05 if dof < 500 else 0.2)
+            return EffectNodes(*rule, divisor=dof, dof=dof, blurred=True)
         return EffectNodes(*self._psi.coarse_rule(), divisor=dof, dof=dof)

@@ -51,10 +51,10 @@ class GridDensity:
         kept = weights > 1e-10 * weights.sum()
         return nodes[kept], weights[kept] / weights[kept].sum()
 
-    def fine_rule(self) -> tuple[np.ndarray, np.ndarray]:
+    def fine_rule(self, widest: float) -> tuple[np.ndarray, np.ndarray]:
         """Close nodes, for functions that settle as exp(-|psi|): each far tail is one node."""
         sd = np.sqrt(self.weights @ (self.nodes - self.weights @ self.nodes) ** 2)
-        stride = max(1, int(min(0.2, 0.3 * sd) / self.step))
+        stride = max(1, int(min(widest, 0.3 * sd) / self.step))
         nodes, weights = self.nodes[::stride], self.weights[::stride]
         settled = np.abs(nodes[np.argmax(weights)]) + 8
         inner = (np.abs(nodes) <= settled) & (weights > 1e-8 * weights.sum())
