@@ -1,12 +1,11 @@
 """The model's priors, compiled in the form that the SGS kernel takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
-from pymc.pytensorf import compile as compile_graph
 from pytensor.gradient import grad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -14,27 +13,8 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_icar.distributions._base import Tensor
 from pymc_icar.engines._design import Design
+from pymc_icar.steps._point_function import PointFunction
 from pymc_icar.steps._structure import Structure
-
-
-class _PointFunction:
-    """A compiled function of some leading arguments and of the point's values that it uses."""
-
-    def __init__(
-        self, model: Any, leading: list[Tensor], outputs: list[Tensor], options: dict[str, Any]
-    ) -> None:
-        used = set(ancestors(outputs))
-        values = [value for value in model.value_vars if value in used]
-        self.names = [value.name for value in values]
-        self._dtypes = [value.dtype for value in values]
-        self._function = compile_graph(
-            leading + values, outputs, **{"on_unused_input": "ignore", **options}
-        )
-        self._function.trust_input = True
-
-    def __call__(self, point: Mapping[str, Any], *leading: float) -> Sequence[np.ndarray]:
-        values = map(np.asarray, map(point.__getitem__, self.names), self._dtypes)
-        return self._function(*map(np.asarray, leading), *values)
 
 
 class Conditionals:
@@ -46,10 +26,10 @@ class Conditionals:
         self.moved_names = [values[rv].name for rv in structure.rvs[1:]]
 
         variances = model.replace_rvs_by_values([structure.sigma2, structure.tau])
-        self.log_variances = _PointFunction(model, [], [*map(pt.log, variances)], options)
+        self.log_variances = PointFunction(model, [], [*map(pt.log, variances)], options)
 
         logs = [pt.dscalar("log_sigma2"), pt.dscalar("log_tau")]
-        self.log_prior = _PointFunction(model, logs, _log_prior(model, structure, logs), options)
+        self.log_prior = PointFunction(model, logs, _log_prior(model, structure, logs), options)
         """Of (log sigma2, log tau), followed by the values of the moved variables there."""
         self.log_prior_uses_beta = self.beta_name in self.log_prior.names
 
@@ -58,7 +38,7 @@ class Conditionals:
         if not isinstance(beta.owner.op, FlatRV):
             self._independent = isinstance(beta.owner.op, NormalRV)
             params = model.replace_rvs_by_values(list(beta.owner.op.dist_params(beta.owner)))
-            self._beta_prior = _PointFunction(model, [], params, options)
+            self._beta_prior = PointFunction(model, [], params, options)
         used = self._beta_prior.names if self._beta_prior else []
         self.beta_prior_moves = bool(set(used) & set(self.moved_names))
 

@@ -123,7 +123,7 @@ def _likelihood(model: Any, chosen: list[Tensor] | None) -> Tensor:
 
 
 def _checked_beta(model: Any, beta: Tensor, likelihood: Tensor) -> Tensor:
-    beta = _unwrapped(beta)
+    beta = unwrapped(beta)
     if beta not in model.free_RVs:
         raise Unsuitable("beta must be one free variable, not a constant or an expression.")
     if not isinstance(beta.owner.op, FlatRV | NormalRV | MvNormalRV):
@@ -140,15 +140,15 @@ def _checked_beta(model: Any, beta: Tensor, likelihood: Tensor) -> Tensor:
     return beta
 
 
-def _scalar_op(expression: Tensor, kind: type) -> bool:
+def is_scalar_op(expression: Tensor, kind: type) -> bool:
     op = getattr(expression.owner, "op", None)
     return isinstance(op, Elemwise) and isinstance(op.scalar_op, kind)
 
 
-def _unwrapped(expression: Tensor) -> Tensor:
+def unwrapped(expression: Tensor) -> Tensor:
     """Without the copies or views in which pm.Deterministic wraps an expression."""
     while expression.owner and (
-        isinstance(expression.owner.op, ViewOp) or _scalar_op(expression, ps.Identity)
+        isinstance(expression.owner.op, ViewOp) or is_scalar_op(expression, ps.Identity)
     ):
         expression = expression.owner.inputs[0]
     return expression
@@ -170,7 +170,7 @@ def _moved(model: Any, name: str, expression: Tensor, chosen: list[Tensor] | Non
 
 def _inverse(model: Any, expression: Tensor) -> Moved | None:
     """Undo a chain of one-to-one operations down to a free variable."""
-    expression = _unwrapped(expression)
+    expression = unwrapped(expression)
     if expression in model.free_RVs:
         return Moved(expression, lambda value: value)
     inputs = getattr(expression.owner, "inputs", [])
@@ -183,7 +183,7 @@ def _inverse(model: Any, expression: Tensor) -> Moved | None:
     if inner is None or undo is None:
         return None
     # A square is one-to-one only on a variable that is known to be positive.
-    is_power = _scalar_op(expression, ps.Sqr) or _scalar_op(expression, ps.Pow)
+    is_power = is_scalar_op(expression, ps.Sqr) or is_scalar_op(expression, ps.Pow)
     if is_power and not isinstance(model.rvs_to_transforms[inner.rv], LogTransform):
         return None
     return Moved(inner.rv, lambda value: inner.invert(undo(value)))
