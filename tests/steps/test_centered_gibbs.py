@@ -182,6 +182,16 @@ def test_a_tuning_chain_starts_from_the_prior():
     assert not start["phi"].any()
 
 
+def test_tuning_changes_only_the_start():
+    with pm.Model() as model:
+        effect()
+        tuning, stopped = pmi.CenteredGibbs(rng=1), pmi.CenteredGibbs(rng=1)
+    point, _ = tuning.step(model.initial_point())
+    stopped.step(model.initial_point())
+    stopped.stop_tuning()
+    np.testing.assert_equal(tuning.step(point), stopped.step(point))
+
+
 @pytest.mark.parametrize("tune", [0, 3])
 def test_seed_reproduces_and_a_used_step_remembers_nothing(tune):
     with pm.Model():
