@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pymc_icar.regression._fit import fit
     from pymc_icar.regression._result import Fit
     from pymc_icar.regression._select import Selection, select
+    from pymc_icar.steps._centered_gibbs import CenteredGibbs
     from pymc_icar.steps._sgs import SGS
     from pymc_icar.steps._spm import LaplaceApproximation, spm
 
@@ -30,6 +31,7 @@ __all__ = [
     "ApproxReferencePrior",
     "ArealGraph",
     "CARJeffreysPrior",
+    "CenteredGibbs",
     "DisconnectedGraphWarning",
     "Fit",
     "GammaPrior",
@@ -57,6 +59,7 @@ _MODULES = {
     "ApproxReferencePrior": "distributions._priors",
     "ArealGraph": "graph._areal",
     "CARJeffreysPrior": "distributions._car_prior",
+    "CenteredGibbs": "steps._centered_gibbs",
     "DisconnectedGraphWarning": "_messages",
     "Fit": "regression._result",
     "GammaPrior": "inference._gamma",
