@@ -26,6 +26,8 @@ def as_pm_car(problem: problems.Problem) -> tuple[problems.Problem, np.ndarray]:
 def sample_pm_car(problem: problems.Problem, sparse: bool) -> tuple[float, float, Any]:
     """Seconds to compile, which finds the eigenvalues, and to sample. The prior is uniform."""
     W, (X, y) = problem.build().adjacency, problem.arrays()
+    # A dense W is so slow that it gets a quarter of the draws and of the tuning.
+    draws = 1000 if sparse else 250
     basis, triangle = np.linalg.qr(X)
     unit = np.std(y - basis @ (basis.T @ y))
     with pm.Model() as model:
@@ -35,7 +37,7 @@ def sample_pm_car(problem: problems.Problem, sparse: bool) -> tuple[float, float
         W = sp.csr_matrix(W) if sparse else W.toarray()
         pm.CAR("y", basis @ coordinates, W, rho, 1 / sigma2, observed=y)
     compiling, compiled = timed(partial(nutpie.compile_pymc_model, model))
-    options = {"draws": 1000, "tune": 1000, "chains": 4, "seed": 1, "progress_bar": False}
+    options = {"draws": draws, "tune": draws, "chains": 4, "seed": 1, "progress_bar": False}
     return compiling, *timed(partial(nutpie.sample, compiled, **options))
 
 
@@ -54,18 +56,16 @@ def against_pm_car() -> None:
         return ess / seconds
 
     print(problem.name)
-    compiling, sampling, idata = sample_pm_car(counties, sparse=True)
-    whole = rate("pm.CAR, eigenvalues and compilation included", compiling + sampling, idata)
-    bare = rate("pm.CAR, sampling alone", sampling, idata)
-
-    def report(label: str, draw: Any, baselines: dict[str, float]) -> None:
-        ours = rate(label, median_seconds(draw, repeats=9)[0], draw())
-        for name, baseline in baselines.items():
-            print(f"    against {name}: {verdict(ours / baseline, at_least=1000)}")
-
-    report("fit, from the edges", lambda: fit().idata, {"the whole": whole, "sampling": bare})
-    graph = problem.build()
-    report("fit, determinant at hand", lambda: fit(graph).idata, {"sampling": bare})
+    whole = rate("fit, from the edges", median_seconds(lambda: fit().idata)[0], fit().idata)
+    refit = partial(fit, problem.build())
+    again = rate("fit again on that graph", median_seconds(lambda: refit().idata)[0], refit().idata)
+    for storage in ("dense", "sparse"):
+        compiling, sampling, idata = sample_pm_car(counties, storage == "sparse")
+        total = rate(f"pm.CAR, {storage} W, all told", compiling + sampling, idata)
+        print(f"    from the edges: {verdict(whole / total, at_least=1000)}")
+        bare = rate(f"pm.CAR, {storage} W, sampling alone", sampling, idata)
+        print(f"    from the edges: {verdict(whole / bare, at_least=1000)}")
+        print(f"    again on that graph: {verdict(again / bare, at_least=1000)}")
 
 
 def large() -> None:

@@ -13,6 +13,8 @@ from pymc_icar.engines._design import Design
 
 SCAN_STEP = 2.0
 MARGIN_BELOW, MARGIN_ABOVE = 60.0, 45.0
+HOPELESS = 150.0
+"""A log likelihood this far below the best is beyond what an objective prior can make up."""
 
 
 class Terms(NamedTuple):

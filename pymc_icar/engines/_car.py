@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from pymc_icar._memory import chunks
-from pymc_icar.engines._base import SCAN_STEP, Conditional, Terms
+from pymc_icar.engines._base import HOPELESS, SCAN_STEP, Conditional, Terms
 from pymc_icar.engines._car_block import (
     DEEPEST_SOLVE,
     SIDES,
@@ -69,6 +69,7 @@ class _End:
         values, vectors = np.linalg.eigh((rotation.T @ gram @ rotation)[np.ix_(kept, kept)])
         self._near_root = np.zeros((kept.sum(), len(kept)))
         self._near_root[::-1, kept] = np.sqrt(values * (values >= NULL))[:, None] * vectors.T
+        self.singular = not kept.all() or values[0] < NULL
         self._back, forth = rotation.T * lengths, rotation / lengths[:, None]
         self._far = forth.T @ (filled.T @ far) @ forth
         self._change = engine.gaps and engine.gaps.gram(side, far[engine.missing] @ forth)
@@ -126,8 +127,25 @@ class CAREngine:
         return min(0.05, 0.5 / np.sqrt(inmost.ties[0] + inmost.second[0]))
 
     def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
-        psi = np.arange(self.bounds[0], self.bounds[1] + 1, SCAN_STEP)
+        """The side that the data do not favour is left out if it cannot matter."""
+        depth, dof = np.arange(0, self.bounds[1] + 1, SCAN_STEP), self.n - self.p
+        # Since |Omega| is at least 1, these bound the likelihood without any factorisation.
+        bounds = {
+            side: Terms(0 * depth, depth, end.root(depth)).log_likelihood(dof).max()
+            for side, end in self._ends.items()
+        }
+        other, favoured = sorted(SIDES, key=bounds.__getitem__)
+        psi = np.sort(favoured * depth)
+        terms = self.terms(psi)
+        hopeless = bounds[other] < terms.log_likelihood(dof).max() - HOPELESS
+        if hopeless and not thorough and not self._may_be_improper(other):
+            return psi, terms
+        psi = np.r_[-depth[:0:-1], depth]
         return psi, self.terms(psi)
+
+    def _may_be_improper(self, side: int) -> bool:
+        unseen = self.gaps is not None and self.gaps.determinant(np.array([side])).ties[0] > 0
+        return unseen or self._ends[side].singular
 
     def cover(self, low: float, high: float) -> None:
         """Nothing to prepare."""

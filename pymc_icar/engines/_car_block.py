@@ -58,7 +58,7 @@ class Determinant(NamedTuple):
 
 def on_each_side(psi: np.ndarray, function: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
     """Join `function(side, depth)` over the sides that psi has, in the order of psi."""
-    sides = np.where(psi >= 0, 1, -1)
+    sides = np.where(np.signbit(psi), -1, 1)
     parts = [function(side, side * psi[sides == side]) for side in SIDES if side in sides]
     return np.concatenate(parts)[np.argsort(np.argsort(sides, kind="stable"))]
 

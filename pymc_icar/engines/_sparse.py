@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_icar._parallel import ordered_map
 from pymc_icar._progress import progress
-from pymc_icar.engines._base import SCAN_STEP, Conditional, Moments, Terms, bounds_beyond
+from pymc_icar.engines._base import HOPELESS, SCAN_STEP, Conditional, Moments, Terms, bounds_beyond
 from pymc_icar.engines._design import Design
 from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._moments import triangular_root
@@ -19,8 +19,6 @@ from pymc_icar.graph._sum_zero import SumZeroPrecision
 _WIDEST_PIECE, _LEAST_ADDITION = 7.0, 3.0
 # How far a series in psi may reach into a tail, to save building the tail's own piece.
 _TAIL_OVERLAP = 2.5
-# A log likelihood this far below the best is beyond what an objective prior can make up.
-_HOPELESS = 150.0
 
 
 class SparseEngine(ICAREngine):
@@ -82,7 +80,7 @@ class SparseEngine(ICAREngine):
             likelihood = terms.log_likelihood(self.n - self.p)[0]
             best = max(best, likelihood)
             # As psi grows the determinant falls no lower than 1, and the gram only rises.
-            if not thorough and len(rows) > 1 and likelihood + log_det / 2 < best - _HOPELESS:
+            if not thorough and len(rows) > 1 and likelihood + log_det / 2 < best - HOPELESS:
                 psi = psi[psi <= between[len(rows) - 1]]
                 break
         values, between = np.array(rows), between[: len(rows)]

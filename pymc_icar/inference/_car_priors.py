@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_icar.engines._base import Terms
 from pymc_icar.engines._car import NULL
-from pymc_icar.engines._car_block import SIDES, Block, on_each_side
+from pymc_icar.engines._car_block import SIDES, Block, OfDepth, on_each_side
 from pymc_icar.engines._design import checked_covariates, column_names, orthonormalise
 
 CAR_PRIORS = ("independence_jeffreys", "jeffreys_rule", "uniform", "reference")
@@ -42,16 +42,12 @@ class CARPrior:
         self.spans = {} if basis is None else {side: _Span(whole, side, basis) for side in SIDES}
         self.variance_shape = self.p / 2 if name == "jeffreys_rule" else 0.0
         """sigma2 has the prior sigma2^-(1 + this)."""
-        if name == "reference":
-            self._grams = {
-                side: whole.gram(side, span.far_columns) if span.inner.any() else None
-                for side, span in self.spans.items()
-            }
-            if self.squared(np.zeros(1))[0] < _UNIDENTIFIED * whole.n:
-                raise ValueError(
-                    "On this graph, with these covariates, rho cannot be told from sigma2 (as when "
-                    "every area neighbours every other). Use a sparser graph or fewer covariates."
-                )
+        self._grams: dict[int, OfDepth] = {}
+        if name == "reference" and self.squared(np.zeros(1))[0] < _UNIDENTIFIED * whole.n:
+            raise ValueError(
+                "On this graph, with these covariates, rho cannot be told from sigma2 (as when "
+                "every area neighbours every other). Use a sparser graph or fewer covariates."
+            )
 
     def __call__(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
         return np.log(np.abs(terms.reference)) / 2 + self.log_factor(psi)
@@ -79,8 +75,11 @@ class CARPrior:
 
         A spanned eigenvector leaves the problem whole, so it is counted out and not subtracted.
         """
-        span, s, gram = self.spans[side], np.exp(-depth)[:, None], self._grams[side]
-        _, ties, first, second = self.whole.determinant(side * np.maximum(depth, 1e-300))
+        span, s = self.spans[side], np.exp(-depth)[:, None]
+        if side not in self._grams and span.inner.any():
+            self._grams[side] = self.whole.gram(side, span.far_columns)
+        gram = self._grams.get(side)
+        _, ties, first, second = self.whole.determinant(side * depth)
         totals = (span.near + s * span.far)[:, span.inner]
         shares = s * span.far[span.inner] / totals
         twice = s * np.diagonal(gram(depth), axis1=1, axis2=2) / totals if gram else 0 * s
@@ -115,7 +114,7 @@ def improper(name: str, remedy: str) -> ValueError:
 
 def check_proper(prior: CARPrior, psi: np.ndarray, terms: Terms, heights: np.ndarray) -> None:
     """A proper posterior's log density falls by at least 1/2 a unit of |psi|. `psi` is a scan."""
-    for side in SIDES:
+    for side in (side for side in SIDES if (side * psi).max() > 0):
         inner, outer = (np.argmin(np.abs(psi - side * depth)) for depth in (44, 48))
         if terms.sum_of_squares[outer] < terms.sum_of_squares[inner] / 2:
             raise ValueError(

@@ -49,7 +49,7 @@ class MaximumLikelihood:
 
     def _expected(self) -> np.ndarray:
         """The information on (log variance, psi): his Eq. 16 is its inverse in (sigma2, rho)."""
-        n, side = self._engine.n, 1 if self._psi >= 0 else -1
+        n, side = self._engine.n, np.copysign(1, self._psi)
         _, ties, first, second = np.ravel(self._engine.whole.determinant(np.array([self._psi])))
         first, second, centre = ties + first, ties + second, 1 / (1 + np.exp(abs(self._psi)))
         mixed = side * (first - n * centre)

@@ -52,15 +52,19 @@ def fit(
         likelihood; its area stays in the graph, and it can be predicted.
     W : ArealGraph, or anything that ArealGraph takes, optional
         By default, queen contiguity of the polygons in `data`.
-    spatial : {"icar", "none"}
-        ``"none"`` leaves phi and tau out, and is always fitted exactly.
+    spatial : {"icar", "car", "none"}
+        ``"car"`` puts a proper CAR, of covariance ``sigma2 * inv(I - rho W)``, in place of phi and
+        the noise. ``"none"`` leaves phi and tau out, and is always fitted exactly.
     family : {"gaussian"}
-    method : {"auto", "exact", "sgs", "spm", "nuts"}
+    method : {"auto", "exact", "sgs", "spm", "nuts", "ml"}
         ``"exact"``, the default, gives summaries by quadrature and independent draws. ``"sgs"``
         and ``"nuts"`` sample the same posterior. ``"spm"`` is a normal approximation at the mode.
-    prior : {"auto", "reference", "approximate"}
-        For tau. By default the reference prior, or for ``"spm"`` its approximation
-        ``1 / (0.5 + tau)**2`` if the weights are near 1.
+        The CAR has ``"exact"`` and ``"ml"``, maximum likelihood.
+    prior : str or GammaPrior
+        For the ICAR, ``"reference"`` by default, or for ``"spm"`` its approximation
+        ``"approximate"`` if the weights are near 1; or the gamma priors ``"carbayes"``, ``"best"``
+        and ``"inla"``. For the CAR, ``"independence_jeffreys"`` by default, ``"jeffreys_rule"``,
+        ``"uniform"`` or ``"reference"``.
     engine : {"auto", "spectral", "sparse"}
         An eigendecomposition, or sparse factors. They agree; ``"auto"`` picks the faster.
     area : str, optional

@@ -118,8 +118,8 @@ def test_the_other_priors_fit_a_ring(engine, prior, missing):
 
 
 def test_the_least_eigenvector_is_checked_too_however_far_the_data_lie_from_it(engine):
-    W = weights_of(pmi.ArealGraph.lattice(15, 15))
-    case = simulate_car(W, psi=6).assign(a=np.linalg.eigh(W)[1][:, 0])
+    W = weights_of(pmi.ArealGraph.lattice(22, 22))
+    case = simulate_car(W, psi=9).assign(a=np.linalg.eigh(W)[1][:, 0])
     with pytest.raises(ValueError, match="improper"):
         car(case, engine=engine)
 
@@ -141,7 +141,7 @@ def test_an_extreme_component_without_responses_is_improper(engine):
 @pytest.mark.parametrize(("psi", "tolerance"), [(3, 2e-3), (0.5, 5e-3)])
 def test_effects_and_missing_responses(psi, tolerance):
     case = simulate_car(random_weights([40, 1]), psi, missing=9, weighted=True)
-    result, known = car(case), case.dense_car(step=0.03)
+    result, known = car(case), case.dense_car(step=0.012)
     sparse = car(case, engine="sparse").effects()
     np.testing.assert_allclose(sparse, result.effects(), atol=1e-7)
     for actual, expected in [

@@ -61,6 +61,20 @@ def test_netcdf_round_trip(result, tmp_path):
     np.testing.assert_array_equal(stored.observed_data["y"], columbus().y)
 
 
+def test_a_pickle_that_holds_the_posterior_directly_opens():
+    """The layout of a Fit before it could hold other models, and of the parts within it."""
+    result = columbus().fit()
+    state, expected = dict(vars(result)), result.summary()
+    solved = state.pop("_solved")
+    del state["family"], solved.solution._posterior.variance, solved.solution.table.adjust
+    state |= {"_solution": solved.solution, "_posterior": solved.solution._posterior}
+    state |= {"_draws": solved.sample, "_progressbar": False, "_names": list(expected.index)}
+    opened = pmi.Fit.__new__(pmi.Fit)
+    opened.__setstate__(pickle.loads(pickle.dumps(state)))
+    pd.testing.assert_frame_equal(opened.summary(), expected)
+    pd.testing.assert_frame_equal(opened.predict(), result.predict())
+
+
 def test_pickling(result):
     copy = pickle.loads(pickle.dumps(result))
     pd.testing.assert_frame_equal(copy.summary(), result.summary())
