@@ -19,7 +19,7 @@ def test_summaries_match_the_joint_law(engine, name, layout):
 
 def test_the_short_rule_for_a_sharp_posterior_matches_the_whole_grid(monkeypatch):
     result = counties().fit()
-    assert len(result._solution.effect_nodes().psi) < 8
+    assert len(result._solved.solution.effect_nodes().psi) < 8
     monkeypatch.setattr(
         GridDensity, "coarse_rule", lambda psi: (psi.nodes[::4], 4 * psi.weights[::4])
     )
