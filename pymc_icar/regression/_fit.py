@@ -14,7 +14,7 @@ from pymc_icar.regression._result import Fit
 from pymc_icar.regression._solved import Request
 
 # The module whose solve() fits each model; imported late, since some need PyMC.
-_GAUSSIAN = {"icar": "_icar", "none": "_icar", "moran": "_moran"}
+_GAUSSIAN = {"icar": "_icar", "car": "_car", "none": "_icar", "moran": "_moran"}
 _COUNTS = {"icar": "_counts", "bym2": "_counts", "none": "_counts", "moran": "_moran"}
 _SOLVERS = {
     "gaussian": _GAUSSIAN,
@@ -95,20 +95,26 @@ def fit(
         likelihood; its area stays in the graph, and it can be predicted.
     W : ArealGraph, or anything that ArealGraph takes, optional
         By default, queen contiguity of the polygons in `data`.
-    spatial : {"icar", "bym2", "moran", "none"}
-        ``"bym2"``, for counts and binary outcomes, mixes an ICAR and an independent effect.
-        ``"moran"`` restricts phi to a few smooth patterns that are orthogonal to the covariates.
+    spatial : {"icar", "car", "bym2", "moran", "autologistic", "none"}
+        ``"car"`` puts a proper CAR, of covariance ``sigma2 * inv(I - rho W)``, in place of phi and
+        the Gaussian noise. ``"bym2"``, for counts and binary outcomes, mixes an ICAR and an
+        independent effect. ``"moran"`` restricts phi to a few smooth patterns that are orthogonal
+        to the covariates. ``"autologistic"`` lets binary outcomes depend on their neighbours'.
         ``"none"`` leaves phi out.
     family : {"gaussian", "poisson", "negative_binomial", "binomial", "bernoulli"}
-    method : {"auto", "exact", "sgs", "spm", "nuts"}
-        ``"exact"``, the default, gives summaries by quadrature and independent draws. ``"sgs"``
-        and ``"nuts"`` sample the same posterior. ``"spm"`` is a normal approximation at the mode.
-        The Gaussian ``"none"`` and ``"moran"`` have only ``"exact"``, and counts only ``"nuts"``.
-    prior : {"auto", "reference", "approximate", "pc", "gamma"}, PCPrior or GammaPrior
-        For the Gaussian tau, by default the reference prior, or for ``"spm"`` its approximation
-        ``1 / (0.5 + tau)**2`` if the weights are near 1. Counts and binary outcomes take a
-        :class:`PCPrior` (``"pc"`` for its defaults), and ``"moran"`` a :class:`GammaPrior`
-        (``"gamma"`` for those of Hughes, 2014).
+    method : {"auto", "exact", "sgs", "spm", "nuts", "ml", "pseudolikelihood", "exchange"}
+        ``"exact"``, the Gaussian default, gives summaries by quadrature and independent draws. For
+        the ICAR, ``"sgs"`` and ``"nuts"`` sample the same posterior, and ``"spm"`` is a normal
+        approximation at the mode. The CAR also has ``"ml"``, maximum likelihood. Counts have only
+        ``"nuts"``; the autologistic model has ``"pseudolikelihood"`` and the Bayesian
+        ``"exchange"``.
+    prior : str, GammaPrior, PCPrior or AutologisticPrior
+        For the Gaussian ICAR, ``"reference"`` by default, or for ``"spm"`` its approximation
+        ``"approximate"`` if the weights are near 1; or the gamma priors ``"carbayes"``, ``"best"``
+        and ``"inla"``. For the CAR, ``"independence_jeffreys"`` by default, ``"jeffreys_rule"``,
+        ``"uniform"`` or ``"reference"``. Counts and binary outcomes take a :class:`PCPrior`
+        (``"pc"`` for its defaults), and ``"moran"`` a :class:`GammaPrior` (``"gamma"`` for those of
+        Hughes, 2014).
     engine : {"auto", "spectral", "sparse"}
         An eigendecomposition, or sparse factors. They agree; ``"auto"`` picks the faster.
     area : str, optional

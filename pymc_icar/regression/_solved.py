@@ -70,6 +70,7 @@ class Solved(ABC):
     """Whether the draws are Markov chains, which get ESS and R-hat."""
     logged: Collection[str] = ("sigma2", "tau")
     """The scalars whose logarithms enter the covariance matrix."""
+    max_log_likelihood: float | None = None
 
     @abstractmethod
     def draws(self) -> dict[str, np.ndarray]:
