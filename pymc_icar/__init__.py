@@ -7,34 +7,26 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pymc_icar.steps._sgs import SGS
-    from pymc_icar.distributions._priors import ApproxReferencePrior
-    from pymc_icar.graph._areal import ArealGraph
+    from pymc_icar._messages import DisconnectedGraphWarning, ReliabilityWarning
     from pymc_icar.distributions._autologistic import Autologistic
-    from pymc_icar.inference._autologistic import AutologisticPrior
+    from pymc_icar.distributions._car import ProperCAR
     from pymc_icar.distributions._car_prior import CARJeffreysPrior
-    from pymc_icar.steps._centered_gibbs import CenteredGibbs
-    from pymc_icar._messages import DisconnectedGraphWarning
-    from pymc_icar.regression._result import Fit
-    from pymc_icar.inference._gamma import GammaPrior
-    from pymc_icar.steps._spm import LaplaceApproximation
-    from pymc_icar.distributions._priors import LogFlat
     from pymc_icar.distributions._marginal import MarginalICAR
     from pymc_icar.distributions._moran import MoranEffect
-    from pymc_icar.inference._pc import PCPrior
-    from pymc_icar.regression._comparison import PriorComparison
-    from pymc_icar.distributions._car import ProperCAR
-    from pymc_icar.distributions._priors import ReferencePrior
-    from pymc_icar._messages import ReliabilityWarning
-    from pymc_icar.regression._select import Selection
+    from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
     from pymc_icar.distributions._sum_zero import SumZeroICAR
-    from pymc_icar.regression._comparison import compare_priors
+    from pymc_icar.graph._areal import ArealGraph
+    from pymc_icar.inference._autologistic import AutologisticPrior
+    from pymc_icar.inference._gamma import GammaPrior
+    from pymc_icar.inference._pc import PCPrior
+    from pymc_icar.regression._comparison import PriorComparison, compare_priors
+    from pymc_icar.regression._densities import kl_divergence, neighbor_correlation, prior_density
     from pymc_icar.regression._fit import fit
-    from pymc_icar.regression._densities import kl_divergence
-    from pymc_icar.regression._densities import neighbor_correlation
-    from pymc_icar.regression._densities import prior_density
-    from pymc_icar.regression._select import select
-    from pymc_icar.steps._spm import spm
+    from pymc_icar.regression._result import Fit
+    from pymc_icar.regression._select import Selection, select
+    from pymc_icar.steps._centered_gibbs import CenteredGibbs
+    from pymc_icar.steps._sgs import SGS
+    from pymc_icar.steps._spm import LaplaceApproximation, spm
 
 __version__ = "0.1.0"
 
