@@ -54,3 +54,28 @@ def test_a_map_file_and_a_formula(tmp_path, capsys):
 def test_mistakes_get_a_message_and_no_traceback(arguments, message, capsys):
     assert _main(arguments) == 1
     assert message in capsys.readouterr().err
+
+
+LAZY_JAX = """
+import sys, threading, types
+import pandas as pd, pymc_icar as pmi
+
+graph = pmi.ArealGraph.lattice(4, 4)
+fit = pmi.fit("y ~ 1", pd.DataFrame({"y": [k**3 % 7 for k in range(16)]}), graph)
+
+class Lazy(types.ModuleType):
+    def __getattr__(self, name):
+        if name == "Array":
+            assert threading.current_thread() is threading.main_thread()
+            self.Array = type("Array", (), {})
+            self.core = types.SimpleNamespace(Tracer=self.Array)
+        return object.__getattribute__(self, name)
+
+sys.modules["jax"] = Lazy("jax")
+fit.effects()
+"""
+
+
+def test_a_lazily_imported_jax_is_not_first_touched_by_a_worker_thread():
+    run = subprocess.run([sys.executable, "-c", LAZY_JAX], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr

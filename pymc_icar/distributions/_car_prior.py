@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import _logprob
 
@@ -121,8 +122,9 @@ def _logp(op: Any, values: Any, rng: Any, size: Any, sigma2: Tensor, **_: Any) -
 
 
 @_support_point.register(CARJeffreysRV)
-def _independence(op: Any, rv: Tensor, *inputs: Any) -> Tensor:
-    return pt.zeros_like(rv)
+def _independence(op: Any, rv: Tensor, rng: Any, size: Any, sigma2: Tensor) -> Tensor:
+    # Not from rv, whose draws are refused.
+    return pt.zeros_like(sigma2) if rv_size_is_none(size) else pt.zeros(size)
 
 
 @_default_transform.register(CARJeffreysRV)

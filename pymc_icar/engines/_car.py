@@ -147,6 +147,12 @@ class CAREngine:
         unseen = self.gaps is not None and self.gaps.determinant(np.array([side])).ties[0] > 0
         return unseen or self._ends[side].singular
 
+    def extreme_shares(self, side: int) -> np.ndarray:
+        """Each area's share of an extreme eigenvector of W, by a step of inverse iteration."""
+        start = np.random.default_rng(0).standard_normal((self.whole.n, 1))
+        squares = self.whole.solve(side * DEEPEST_SOLVE, start)[:, 0] ** 2
+        return squares / squares.sum()
+
     def cover(self, low: float, high: float) -> None:
         """Nothing to prepare."""
 

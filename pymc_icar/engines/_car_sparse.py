@@ -93,8 +93,9 @@ class SparseBlock(Block):
             start += 1.5
         if start >= _LATEST_TAIL or abs(slope - ties) > 0.01:
             warn(
-                "The graph's extreme eigenvalues nearly coincide, so the sparse engine is inexact "
-                'for rho within 1e-8 of the end of its range. Use engine="spectral".',
+                "Extreme eigenvalues of the graph, or of it and its part without responses, nearly "
+                "coincide, so the sparse engine is inexact for rho within 1e-8 of the end of its "
+                'range. Use engine="spectral".',
                 ReliabilityWarning,
             )
         return self._tails.setdefault(side, (ties, start))

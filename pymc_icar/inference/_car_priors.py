@@ -15,6 +15,11 @@ from pymc_icar.engines._design import checked_covariates, column_names, orthonor
 CAR_PRIORS = ("independence_jeffreys", "jeffreys_rule", "uniform", "reference")
 NEED_COVARIATES = ("jeffreys_rule", "reference")
 _UNIDENTIFIED = 1e-8
+_DEEPEST_DIFFERENCE = 20.0
+_NOT_IDENTIFIED = (
+    "On this graph, with these covariates, rho cannot be told from sigma2 (as when every area "
+    "neighbours every other). Use a sparser graph or fewer covariates."
+)
 
 
 class _Span:
@@ -44,10 +49,7 @@ class CARPrior:
         """sigma2 has the prior sigma2^-(1 + this)."""
         self._grams: dict[int, OfDepth] = {}
         if name == "reference" and self.squared(np.zeros(1))[0] < _UNIDENTIFIED * whole.n:
-            raise ValueError(
-                "On this graph, with these covariates, rho cannot be told from sigma2 (as when "
-                "every area neighbours every other). Use a sparser graph or fewer covariates."
-            )
+            raise ValueError(_NOT_IDENTIFIED)
 
     def __call__(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
         return np.log(np.abs(terms.reference)) / 2 + self.log_factor(psi)
@@ -75,7 +77,12 @@ class CARPrior:
 
         A spanned eigenvector leaves the problem whole, so it is counted out and not subtracted.
         """
-        span, s = self.spans[side], np.exp(-depth)[:, None]
+        span, beyond = self.spans[side], np.zeros(len(depth))
+        if span.spanned >= self._ties(side):
+            # What is left falls as s^2, which rounding error would swamp.
+            beyond = np.maximum(depth - _DEEPEST_DIFFERENCE, 0)
+        depth = depth - beyond
+        s = np.exp(-depth)[:, None]
         if side not in self._grams and span.inner.any():
             self._grams[side] = self.whole.gram(side, span.far_columns)
         gram = self._grams.get(side)
@@ -85,12 +92,18 @@ class CARPrior:
         twice = s * np.diagonal(gram(depth), axis1=1, axis2=2) / totals if gram else 0 * s
         first = (ties - span.spanned) + (first - shares.sum(axis=1))
         second = (ties - span.spanned) + (second - 2 * twice.sum(axis=1) + (shares**2).sum(axis=1))
-        return second - first**2 / (self.whole.n - self.p)
+        return (second - first**2 / (self.whole.n - self.p)) * np.exp(-2 * beyond)
+
+    def _ties(self, side: int) -> int:
+        return int(self.whole.determinant(np.array([float(side)])).ties[0])
+
+    def saturated(self, side: int) -> bool:
+        """Whether this extreme eigenspace lacks only one dimension, as on a complete graph."""
+        return self._ties(side) >= self.whole.n - 1
 
     def spans_an_end(self) -> bool:
         """Whether the covariates span a whole extreme eigenspace: his Corollary 1."""
-        ties = self.whole.determinant(np.array(SIDES, dtype=float)).ties
-        return any(span.spanned >= k for span, k in zip(self.spans.values(), ties, strict=False))
+        return any(span.spanned >= self._ties(side) for side, span in self.spans.items())
 
 
 def weighted_basis(name: str, X: Any, root_weights: np.ndarray) -> np.ndarray | None:
@@ -117,6 +130,8 @@ def check_proper(prior: CARPrior, psi: np.ndarray, terms: Terms, heights: np.nda
     for side in (side for side in SIDES if (side * psi).max() > 0):
         inner, outer = (np.argmin(np.abs(psi - side * depth)) for depth in (44, 48))
         if terms.sum_of_squares[outer] < terms.sum_of_squares[inner] / 2:
+            if prior.saturated(side):
+                raise ValueError(_NOT_IDENTIFIED)
             raise ValueError(
                 "The covariates and an extreme eigenvector of W reproduce the response, so no "
                 "variance is left to estimate. Check the response, and add an intercept."

@@ -59,6 +59,8 @@ class ExactPosterior:
         if self.table.engine.parameter == "rho":
             # A CAR's effects are uncertain mainly through rho, which a few nodes cannot resolve.
             # They are least smooth at rho = 0, which a wide posterior reaches only on a small map.
-            rule = self._psi.fine_rule(0.05 if dof < 500 else 0.2)
+            # A missing region can hold a nearly singular mode, whose variance keeps on growing.
+            complete = bool(self.table.engine.design.rows.mass.all())
+            rule = self._psi.fine_rule(0.05 if dof < 500 else 0.2, settles=complete)
             return EffectNodes(*rule, divisor=dof, dof=dof, blurred=True)
         return EffectNodes(*self._psi.coarse_rule(), divisor=dof, dof=dof)

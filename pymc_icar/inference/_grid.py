@@ -51,12 +51,12 @@ class GridDensity:
         kept = weights > 1e-10 * weights.sum()
         return nodes[kept], weights[kept] / weights[kept].sum()
 
-    def fine_rule(self, widest: float) -> tuple[np.ndarray, np.ndarray]:
-        """Close nodes, for functions that settle as exp(-|psi|): each far tail is one node."""
+    def fine_rule(self, widest: float, settles: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Close nodes. For a function that `settles` as exp(-|psi|), each far tail is one node."""
         sd = np.sqrt(self.weights @ (self.nodes - self.weights @ self.nodes) ** 2)
         stride = max(1, int(min(widest, 0.3 * sd) / self.step))
         nodes, weights = self.nodes[::stride], self.weights[::stride]
-        settled = np.abs(nodes[np.argmax(weights)]) + 8
+        settled = np.abs(nodes[np.argmax(weights)]) + (8 if settles else np.inf)
         inner = (np.abs(nodes) <= settled) & (weights > 1e-8 * weights.sum())
         rule = list(zip(nodes[inner], weights[inner], strict=True))
         for side in (-1, 1):

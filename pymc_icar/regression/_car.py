@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_icar._messages import listing
+from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.engines._car import CAREngine, whole_block
 from pymc_icar.engines._design import standardise
 from pymc_icar.inference._car_priors import (
@@ -16,11 +16,14 @@ from pymc_icar.inference._car_priors import (
 )
 from pymc_icar.inference._exact import ExactPosterior
 from pymc_icar.inference._gamma import VariancePrior
+from pymc_icar.inference._marginals import Quantile
 from pymc_icar.inference._ml import MaximumLikelihood
 from pymc_icar.inference._posterior import Posterior
 from pymc_icar.regression._data import RegressionData
 from pymc_icar.regression._gaussian import SolvedGaussian
 from pymc_icar.regression._solved import Request
+
+_NEAR_THE_END = _UNSEEN = 0.99
 
 
 def by_area(data: RegressionData, values: np.ndarray, fill: float) -> np.ndarray:
@@ -56,6 +59,25 @@ def _check_rows(data: RegressionData, prior: str) -> None:
         )
 
 
+def _warn_if_extrapolating(
+    data: RegressionData, engine: CAREngine, rho: Quantile, prior: str | None
+) -> None:
+    """Near an end of its range, rho acts mostly along one eigenvector, which may be unobserved."""
+    for side, probability in ((-1, 0.025), (1, 0.975)):
+        if rho(probability) / engine.whole.limits.end(side) < _NEAR_THE_END:
+            continue
+        shares = engine.extreme_shares(side)[engine.missing]
+        if shares.sum() > _UNSEEN:
+            areas = data.ids[engine.missing[np.argsort(-shares)[:5]]]
+            remedy = "" if prior == "uniform" else 'Compare with prior="uniform". '
+            warn(
+                f"rho is near an end of its range, where the CAR's variance gathers around the "
+                f"areas {listing(areas)}, which have no response. Predictions and effects there "
+                f'rest on the model more than on the data. {remedy}spatial="icar" has no such end.',
+                ReliabilityWarning,
+            )
+
+
 def solve(data: RegressionData, request: Request) -> SolvedGaussian:
     method, name = request.choose("method", ["exact", "ml"]), request.choose("prior", CAR_PRIORS)
     if method == "ml" and request.prior != "auto":
@@ -74,5 +96,7 @@ def solve(data: RegressionData, request: Request) -> SolvedGaussian:
     else:
         variance, check = VariancePrior(prior.variance_shape), partial(check_proper, prior)
         solution = ExactPosterior(Posterior(engine, prior, variance, check))
+    if engine.gaps is not None:
+        _warn_if_extrapolating(data, engine, solution.quantiles()[-1], name)
     sample = solution.draw(request.shape, request.rng, request.progressbar)
     return SolvedGaussian(data, solution, sample, "car", method, name, request.progressbar)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar.engines._rows import check_weights
+from pymc_icar.inference._deviance import marginal_deviances
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._effects import Targets, draw_effects, posterior_means, summarise
 from pymc_icar.inference._exact import ExactPosterior
@@ -96,11 +97,33 @@ class SolvedGaussian(Solved):
         del columns["prob_positive"]
         return columns | {name: columns[name] + rows.offset for name in ("mean", "lower", "upper")}
 
+    def _means(self) -> tuple[np.ndarray, np.ndarray]:
+        return posterior_means(self.solution.table, self.solution.effect_nodes(), self.progressbar)
+
     def residuals(self) -> pd.DataFrame:
-        nodes = self.solution.effect_nodes()
-        beta, effect = posterior_means(self.solution.table, nodes, self.progressbar)
+        beta, effect = self._means()
         sigma2 = self.solution.quantiles()[len(beta)](0.5)
         return gaussian_residuals(self.data, beta, effect, sigma2)
+
+    def fitted(self) -> np.ndarray:
+        (beta, effect), table = self._means(), self.data.table
+        return table.offset + table.X @ beta + effect[table.area]
+
+    def covariance(self) -> pd.DataFrame:
+        matrix = super().covariance()
+        if isinstance(self.solution, MaximumLikelihood):
+            # That of the intervals, which the draws lack: they are cut to valid values.
+            estimate, root = self.solution.normal()
+            root[-2] /= estimate[-2]
+            matrix.loc[:] = root @ root.T
+        return matrix
+
+    def deviances(self) -> tuple[float, float]:
+        if self.method == "ml":
+            raise ValueError(
+                'DIC needs a posterior. Fit with method="exact", or use max_log_likelihood for AIC.'
+            )
+        return marginal_deviances(self.solution.table, self.sample)
 
     def log_likelihood(self) -> np.ndarray:
         return conditional_log_densities(self.solution.table.engine, self.sample, self.progressbar)

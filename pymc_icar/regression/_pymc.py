@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_icar._messages import DisconnectedGraphWarning
+from pymc_icar._messages import DisconnectedGraphWarning, ReliabilityWarning, listing, warn
 from pymc_icar.distributions._car import ProperCAR
 from pymc_icar.distributions._car_prior import CARJeffreysPrior
 from pymc_icar.distributions._marginal import MarginalICAR
@@ -68,6 +68,13 @@ def build_independent_model(data: RegressionData) -> Any:
 
 def build_car_model(data: RegressionData, prior: str | None, engine: str) -> Any:
     """Maximum likelihood, which has no prior, gets the uniform one."""
+    if len(rowless := data.ids.delete(data.table.area)):
+        warn(
+            f"The areas {listing(rowless)} have no row, so the model gives them a mean of zero. "
+            "That leaves the parameters' posterior as it is, but what PyMC imputes there is the "
+            "error alone. Add rows with covariates and a missing response to predict them.",
+            ReliabilityWarning,
+        )
     X, offset = by_area(data, data.table.X, 0.0), by_area(data, data.table.offset, 0.0)
     layout = {"W": data.graph, "weights": area_weights(data), "engine": engine}
     with pm.Model(coords=data.coords, model=None) as model, warnings.catch_warnings():

@@ -58,8 +58,9 @@ class Fit:
     def summary(self, prob: float = 0.95, *, hpd: bool = False) -> pd.DataFrame:
         """An estimate and a credible interval for each coefficient and scalar parameter.
 
-        The estimate is the posterior median (tau has no mean), or the mode for ``"spm"``.
-        ``"sgs"`` and ``"nuts"`` add ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+        The estimate is the posterior median (tau has no mean), or the maximum for ``"spm"``,
+        ``"ml"`` and ``"pseudolikelihood"``; the last two give confidence intervals. Markov chains
+        add ``ess_bulk``, ``ess_tail`` and ``r_hat``.
 
         Parameters
         ----------
@@ -105,7 +106,7 @@ class Fit:
         """Each area's spatial effect: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_positive``.
 
         A GeoDataFrame if there are polygons, in the graph's order, on the scale of the linear
-        predictor. For the Gaussian ICAR model the figures come from quadrature, with no Monte
+        predictor. For the Gaussian ICAR and CAR the figures come from quadrature, with no Monte
         Carlo error; ``"spm"`` holds sigma2 and tau at their mode. For counts, binary outcomes
         and the Moran basis they come from the draws.
         """
@@ -211,7 +212,11 @@ class Fit:
         return self._solved.covariance()
 
     def dic(self) -> pd.Series:
-        """The deviance information criterion ``dic``, ``mean_deviance`` and their gap ``p_d``."""
+        """The deviance information criterion ``dic``, ``mean_deviance`` and their gap ``p_d``.
+
+        The Gaussian ICAR and CAR have their effects integrated out, and the other models' deviance
+        is given the effects, so compare within one of those groups only.
+        """
         mean, at_mean = self._solved.deviances()
         return pd.Series({"dic": 2 * mean - at_mean, "mean_deviance": mean, "p_d": mean - at_mean})
 

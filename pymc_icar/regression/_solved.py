@@ -99,17 +99,14 @@ class Solved(ABC):
         return self.predict(self.data.table, 0.95, noise=False)["mean"]
 
     def covariance(self) -> pd.DataFrame:
-        columns = {
-            f"log({name})" if name in self.logged else name: (
-                np.log(draws) if name in self.logged else draws
-            ).ravel()
-            for name, draws in self.columns().items()
-        }
-        return pd.DataFrame(columns).cov()
+        table = pd.DataFrame({name: draws.ravel() for name, draws in self.columns().items()})
+        logged = [name for name in table if name in self.logged]
+        table[logged] = np.log(table[logged])
+        return table.rename(columns={name: f"log({name})" for name in logged}).cov()
 
+    @abstractmethod
     def deviances(self) -> tuple[float, float]:
         """The posterior mean of the deviance, and the deviance at the posterior mean."""
-        raise NotImplementedError
 
     def relative_risk(
         self, threshold: float, relative_to: str, prob: float

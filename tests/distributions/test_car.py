@@ -144,3 +144,9 @@ W = GRAPHS["lattice"]
 def test_refusals(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_a_vector_of_jeffreys_priors_has_a_starting_point():
+    with pm.Model() as model:
+        pmi.CARJeffreysPrior("rho", W=pmi.ArealGraph.lattice(3, 4), shape=3)
+    np.testing.assert_allclose(model.initial_point()["rho_interval__"], np.zeros(3), atol=1e-12)

@@ -153,6 +153,26 @@ def test_effects_and_missing_responses(psi, tolerance):
         assert errors.max() < tolerance
 
 
+def test_a_missing_region_that_holds_the_extreme_eigenvector():
+    W = block_diag(1 - np.eye(8), random_weights([30]))
+    W[0, 8] = W[8, 0] = 0.02
+    case = simulate_car(W, psi=4)
+    case = case.assign(y=case.table["y"].where(case.table.index >= 8))
+    with pytest.warns(pmi.ReliabilityWarning, match=r'areas [0-7], .*no response.*"uniform"'):
+        actual = car(case).predict().to_numpy()[:8]
+    expected = case.dense_car(step=0.05).missing_responses()[:, :4]
+    assert (np.abs(actual - expected) / (expected[:, [3]] - expected[:, [2]])).max() < 2e-3
+
+
+@pytest.mark.parametrize("seed", [0, 24])
+def test_the_reference_prior_on_a_torus(engine, seed):
+    case = simulate_car(np.kron(ring(6), np.eye(6)) + np.kron(np.eye(6), ring(6)), seed=seed)
+    result = car(case, prior="reference", engine=engine)
+    assert_quantiles(quantile_table(result), case.dense_car(prior="reference").quantiles(), 5e-5)
+    squared = result._solved.solution.table.engine.terms(np.array([44.0, 48.0])).reference
+    assert np.diff(np.log(squared)) == pytest.approx(-8)
+
+
 def test_effects_that_are_uncertain_through_rho_alone():
     case = simulate_car(pmi.ArealGraph.lattice(30, 30), psi=0)
     result = car(
@@ -202,6 +222,10 @@ def test_maximum_likelihood_is_that_of_spatialreg_with_the_intervals_of_eq_16(en
     beta = np.diag(sigma2 * np.linalg.inv(X.T @ (np.eye(49) - rho * W) @ X))
     half = stats.norm.ppf(0.975) * np.sqrt([*beta, 2 * sigma2**2 * (v @ v) / (49 * g2), 2 / g2])
     np.testing.assert_allclose(summary["upper"] - summary["estimate"], half, rtol=1e-6)
+    sd = np.sqrt(np.diag(result.covariance())) * [1, 1, 1, sigma2, 1]
+    np.testing.assert_allclose(stats.norm.ppf(0.975) * sd, half, rtol=1e-6)
+    with pytest.raises(ValueError, match="DIC needs a posterior"):
+        result.dic()
     assert (
         result.idata.posterior["rho"].max() < result.graph.rho_range[1] < summary["upper"].iloc[-1]
     )
@@ -244,6 +268,8 @@ def test_areas_without_rows_are_missing_responses():
     pd.testing.assert_frame_equal(car(present).summary(), car(case).summary())
     with pytest.raises(ValueError, match=r"covariates of every area.*have no row"):
         car(present, prior="reference")
+    with pytest.warns(pmi.ReliabilityWarning, match="have no row, so the model"):
+        _ = car(present).model
 
 
 def test_a_fit_pickles_and_repeats(engine):
@@ -270,6 +296,7 @@ CASE = simulate_car(GRAPHS["irregular"], missing=1, weighted=True)
         (CASE, {"prior": "inla"}, "'independence_jeffreys'"),
         (CASE, {"method": "ml", "prior": "uniform"}, "has no prior"),
         (simulate_car(1 - np.eye(9)), {"prior": "reference"}, "rho cannot be told"),
+        (simulate_car(1 - np.eye(9)), {"prior": "uniform"}, "rho cannot be told"),
         (
             Case(
                 "y ~ 0 + a", simulate_car(ring(9)).table.eval("y = 1 + a"), pmi.ArealGraph(ring(9))
