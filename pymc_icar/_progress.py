@@ -4,7 +4,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -13,37 +14,56 @@ _QUIET_SECONDS = 1.0
 
 
 @contextmanager
+def _bar(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    if console.is_jupyter and find_spec("ipywidgets") is None:
+        with _notebook_line(description, total) as show:
+            yield show
+        return
+    columns = *Progress.get_default_columns()[:-1], TimeElapsedColumn()
+    # In a log file a transient bar leaves only a blank line.
+    hidden = not (console.is_terminal or console.is_jupyter)
+    with Progress(*columns, console=console, disable=hidden, transient=True) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+@contextmanager
+def _notebook_line(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    """Without ipywidgets, rich shows a notebook only a warning. Notebooks obey a return."""
+    shown = ""
+
+    def show(done: int) -> None:
+        nonlocal shown
+        if shown != (line := f"{description} {done / total:.0%}" if total else f"{description}..."):
+            print(f"\r{line}", end="", flush=True)
+            shown = line
+
+    try:
+        yield show
+    finally:
+        print("\r" + " " * len(shown), end="\r", flush=True)
+
+
+@contextmanager
 def progress(description: str, total: int | None, enabled: bool) -> Iterator[Callable[..., None]]:
     """Yield a function to call after each unit of work, or with a count of units."""
     started, done = time.monotonic(), 0
-    bar = None
+    show = None
 
     def advance(units: int = 1) -> None:
-        nonlocal bar, done
+        nonlocal show, done
         done += units
-        if bar is None and enabled and time.monotonic() - started > _QUIET_SECONDS:
-            from rich.console import Console
-            from rich.progress import Progress, TimeElapsedColumn
+        if show is None and enabled and time.monotonic() - started > _QUIET_SECONDS:
+            show = stack.enter_context(_bar(description, total))
+        if show is not None:
+            show(done)
 
-            console = Console(stderr=True)
-            bar = Progress(
-                *Progress.get_default_columns()[:-1],
-                TimeElapsedColumn(),
-                console=console,
-                # In a log file a transient bar leaves only a blank line.
-                disable=not (console.is_terminal or console.is_jupyter),
-                transient=True,
-            )
-            bar.add_task(description, total=total)
-            bar.start()
-        if bar is not None:
-            bar.update(bar.task_ids[0], completed=done)
-
-    try:
+    with ExitStack() as stack:
         yield advance
-    finally:
-        if bar is not None:
-            bar.stop()
 
 
 def track(items: Sequence[T], description: str, enabled: bool = True) -> Iterator[T]:

@@ -19,6 +19,20 @@ def test_only_long_work_shows_a_bar(quiet_seconds, enabled, shown, monkeypatch, 
     assert ("Counting" in capsys.readouterr().err) == shown
 
 
+def test_a_notebook_without_widgets_gets_a_line_that_is_wiped(monkeypatch, capsys):
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    monkeypatch.setattr(_progress, "find_spec", lambda name: None)
+    monkeypatch.setattr(_progress, "_QUIET_SECONDS", -1)
+    list(_progress.track([1, 2], "Counting"))
+    assert capsys.readouterr().out.split("\r") == [
+        "",
+        "Counting 50%",
+        "Counting 100%",
+        13 * " ",
+        "",
+    ]
+
+
 def test_ctrl_c_does_not_wait_for_native_work(request):
     # A shell starts its background jobs with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -154,12 +154,13 @@ def test_effects_and_missing_responses(psi, tolerance):
 
 
 def test_a_missing_region_that_holds_the_extreme_eigenvector():
-    W = block_diag(1 - np.eye(8), random_weights([30]))
-    W[0, 8] = W[8, 0] = 0.02
+    """A clique at the end of a chain, so that the eigenvector has faded where the data begin."""
+    W = block_diag(1 - np.eye(8), np.eye(30, k=1) + np.eye(30, k=-1))
+    W[0, 8] = W[8, 0] = 1
     case = simulate_car(W, psi=4)
-    case = case.assign(y=case.table["y"].where(case.table.index >= 8))
+    case = case.assign(y=case.table["y"].where(case.table.index >= 10))
     with pytest.warns(pmi.ReliabilityWarning, match=r'areas [0-7], .*no response.*"uniform"'):
-        actual = car(case).predict().to_numpy()[:8]
+        actual = car(case).predict().to_numpy()[:10]
     expected = case.dense_car(step=0.05).missing_responses()[:, :4]
     assert (np.abs(actual - expected) / (expected[:, [3]] - expected[:, [2]])).max() < 2e-3
 
