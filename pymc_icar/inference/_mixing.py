@@ -24,6 +24,7 @@ from pymc_icar.graph._sum_zero import SumZeroPrecision
 
 _FACTOR_STEP = 0.6
 _LAST_LOGIT = 9.0
+_TAIL = 10.0
 STEP = 0.125
 
 
@@ -47,11 +48,17 @@ class MixingPrior:
         nodes, distances, greatest = _distances(scaled, progressbar)
         # d / rho levels off at both ends.
         log_ratio = make_interp_spline(nodes, np.log(distances / greatest) - log_expit(nodes), k=7)
-        share = bound * np.exp(log_ratio(np.clip(logit(bound), nodes[0], nodes[-1])))
-        rate = _rate(min(share, 1 - 1e-9), probability)
-        x = np.arange(nodes[0], nodes[-1], STEP)
-        distance = expit(x) * np.exp(log_ratio(x))
-        slope = distance * (expit(-x) + log_ratio(x, 1))
+
+        def distance_and_slope(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            # Below the nodes, where determinants lose their digits, the ratio is linear in rho.
+            inside = np.clip(x, nodes[0], nodes[-1])
+            bend, growth = log_ratio(inside, 1), np.expm1(np.minimum(x - nodes[0], 0))
+            distance = expit(x) * np.exp(log_ratio(inside) + bend * growth)
+            return distance, distance * (expit(-x) + bend * (1 + growth))
+
+        rate = _rate(min(float(distance_and_slope(logit(bound))[0]), 1 - 1e-9), probability)
+        x = np.arange(min(nodes[0], logit(bound)) - _TAIL, nodes[-1], STEP)
+        distance, slope = distance_and_slope(x)
         log_density = np.log(slope) - rate * distance - _log_mass(rate)
         spline = CubicSpline(x, log_density, bc_type=((1, 1.0), (1, -1.0)))
         return cls(float(x[0]), np.ascontiguousarray(spline.c.T))
@@ -76,7 +83,7 @@ def _distances(scaled: Laplacian, progressbar: bool) -> tuple[np.ndarray, np.nda
             return factor.log_det, float(factor.variances().sum())
 
     log_det, trace = run_sparse(prior_terms, scaled.n, progressbar)
-    # The trace bounds g, so d is proportional to rho below the first node.
+    # The trace bounds g, so d is nearly proportional to rho below the first node.
     nodes = np.arange(-max(8.0, np.log(trace) + 2), _LAST_LOGIT + _FACTOR_STEP, _FACTOR_STEP)
     squares = expit(nodes) * (trace - rank) - rank * log_expit(nodes) + log_det
     for k in track(range(len(nodes)), "Tabulating the prior of rho", progressbar):

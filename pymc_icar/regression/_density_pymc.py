@@ -16,6 +16,10 @@ from pymc_icar.regression._density_nuts import Sample, sampler_statistics
 from pymc_icar.regression._solved import Request
 
 
+class _ChainCutShort(Exception):
+    """On Ctrl-C PyMC ends one chain only, and starts the next."""
+
+
 @define_gradient
 class _Density(Op):
     def __init__(self, target: Whitened) -> None:
@@ -45,7 +49,9 @@ def sample_with_pymc(target: Whitened, request: Request, target_accept: float) -
             progress("Sampling", total, request.progressbar) as advance,
         ):
 
-            def count(**_: Any) -> None:
+            def count(draw: Any, **_: Any) -> None:
+                if draw.draw_idx != len(seen) % (draws + request.tune):
+                    raise _ChainCutShort
                 seen.append(None)
                 advance()
 
@@ -63,6 +69,8 @@ def sample_with_pymc(target: Whitened, request: Request, target_accept: float) -
                 compute_convergence_checks=False,
                 callback=count,
             )
+    except _ChainCutShort:
+        raise KeyboardInterrupt from None
     except ValueError:
         # What PyMC raises when Ctrl-C leaves it too few draws.
         if not 0 < len(seen) < total:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.integrate import cumulative_simpson
-from scipy.special import expit
+from scipy.integrate import cumulative_simpson, simpson
+from scipy.special import expit, logit
 
 import pymc_icar as pmi
 from pymc_icar.inference._mixing import MixingPrior, scaled_laplacian
@@ -37,6 +37,13 @@ def test_the_prior_of_rho_on_any_graph(W, bound, probability):
 @pytest.mark.parametrize("shape", [(20, 20), (1, 300), (1, 2)])
 def test_the_default_on_a_lattice_a_path_and_a_pair(shape):
     assert_is_the_definition(cases.weights_of(pmi.ArealGraph.lattice(*shape)), 0.5, 2 / 3)
+
+
+def test_a_prior_that_keeps_rho_tiny():
+    W = cases.weights_of(pmi.ArealGraph.lattice(5, 5))
+    prior = MixingPrior.of(scaled_laplacian(pmi.ArealGraph(W)._operator), 1e-4, 0.9, False)
+    x = np.linspace(-30, logit(1e-4), 1001)
+    assert simpson(np.exp([*map(prior.log_density, x)]), x=x) == pytest.approx(0.9, abs=1e-4)
 
 
 @pytest.mark.parametrize(

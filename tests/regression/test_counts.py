@@ -26,7 +26,7 @@ def sampler(request, monkeypatch):
         monkeypatch.setattr("pymc_icar.regression._density_nuts.find_spec", lambda name: None)
 
 
-def importance_quantiles(table, family, spatial, draws=200_000):
+def importance_quantiles(table, family, spatial, draws=400_000):
     """Of the intercept, the scalars and two effects, by weighting draws from the prior."""
     rng = np.random.default_rng(0)
     sigma, spread = rng.exponential(1 / np.log(100), (2, draws))
@@ -106,8 +106,8 @@ def test_ctrl_c_stops_the_chains(sampler, monkeypatch):
     monkeypatch.setattr(Whitened, "evaluator", interrupting)
     table, options = simulate(W, "poisson")
     with pytest.raises(KeyboardInterrupt):
-        pmi.fit("y ~ x", table, spatial="none", **options | QUICK | {"chains": 2, "draws": 200_000})
-    assert next(calls) < 200_000
+        pmi.fit("y ~ x", table, spatial="none", **options | QUICK | {"chains": 2, "draws": 20_000})
+    assert next(calls) < 20_000
 
 
 def test_bad_chains_are_reported():
