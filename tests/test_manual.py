@@ -1,0 +1,110 @@
+"""The README, the pages and the notebooks: their code runs, and their links lead somewhere."""
+
+import json
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pymc as pm
+import pytest
+
+import pymc_icar as pmi
+from tests.distributions.helpers import interpreted  # noqa: F401
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+SHORT_RUN = {"draws": 20, "tune": 20, "chains": 2}
+
+
+def name(path):
+    return path.name
+
+
+def blocks(page):
+    """Each fenced block's language and code."""
+    return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def cells(notebook, kind):
+    every = json.loads(notebook.read_text("utf-8"))["cells"]
+    return [cell for cell in every if cell["cell_type"] == kind]
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    """Runs pieces of code in one namespace, with short chains and shallow trees in pm.sample."""
+    sample = pm.sample
+
+    def short_sample(*_, **options):
+        if "step" not in options:
+            options |= {"nuts_sampler": "pymc", "nuts": {"max_treedepth": 3, "early_max_treedepth": 3}}
+        return sample(**options | SHORT_RUN | {"cores": 1, "compute_convergence_checks": False})
+
+    def execute(pieces, origin):
+        namespace = {"__name__": "__main__"}
+        for number, code in enumerate(pieces, start=1):
+            exec(compile(code, f"{origin.name}, block {number}", "exec"), namespace)
+        return namespace
+
+    monkeypatch.setattr(pm, "sample", short_sample)
+    monkeypatch.setattr(plt, "show", lambda: [plt.gcf().canvas.draw(), plt.close("all")])
+    monkeypatch.chdir(tmp_path)
+    yield execute
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
+def test_the_code_of_a_page_runs(page, run):
+    # The README's shell commands are those of .ci/run and of test_package.py.
+    pieces = [each for each in blocks(page) if (page.name, each[0]) != ("README.md", "sh")]
+    assert {language for language, _ in pieces} == {"python"}
+    assert run([code for _, code in pieces], page)["pmi"] is pmi
+
+
+@pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")  # the chains are short
+@pytest.mark.parametrize(
+    ("notebook", "public_data"),
+    [(each, True) for each in NOTEBOOKS]
+    + [(each, False) for each in NOTEBOOKS if "PYMC_ICAR_DATA" in each.read_text("utf-8")],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_a_notebook_runs_at_reduced_size(notebook, public_data, run, monkeypatch):
+    if not public_data:
+        monkeypatch.delenv("PYMC_ICAR_DATA", raising=False)
+    pieces = [
+        f"RUN = {SHORT_RUN | {'draws': 100, 'tune': 100}}"
+        if "parameters" in cell["metadata"].get("tags", ())
+        else "".join(cell["source"])
+        for cell in cells(notebook, "code")
+    ]
+    assert run(pieces, notebook)["pmi"] is pmi
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=name)
+def test_a_notebook_is_stored_as_run_from_top_to_bottom(notebook):
+    code = cells(notebook, "code")
+    outputs = [output for cell in code for output in cell["outputs"]]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert all(output["output_type"] != "error" for output in outputs)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("source", PAGES + NOTEBOOKS, ids=name)
+def test_links_lead_somewhere(source):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", source.read_text("utf-8")):
+        path = source.parent / target if target else source
+        assert path.exists(), target
+        assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
+
+
+def test_the_readme_lists_every_page_and_the_api_page_every_name():
+    readme, api = ((ROOT / page).read_text("utf-8") for page in ("README.md", "docs/api.md"))
+    paths = [each.relative_to(ROOT).as_posix() for each in PAGES[1:] + NOTEBOOKS]
+    assert [path for path in paths if f"({path})" not in readme] == []
+    assert [each for each in pmi.__all__ if not re.search(f"`{each}[`(]", api)] == []
