@@ -6,6 +6,8 @@ from hypothesis import settings
 
 matplotlib.use("Agg")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
+# PyMC asks for a device a chain when it first samples with JAX, which is too late if JAX has run.
+os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=100")
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")

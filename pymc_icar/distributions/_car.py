@@ -47,7 +47,9 @@ def tabulate(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
 
 def at_rho(limits: RhoRange, series: np.ndarray, rho: Tensor) -> Tensor:
     """The functions of which `series` is by panel, function and degree."""
-    return interpolate(_EDGES, series, pt.log(rho - limits.low) - pt.log(limits.high - rho))
+    # Outside the range the caller's check must be what fails, and not a NaN as an index.
+    below, above = (pt.maximum(gap, 1e-300) for gap in (rho - limits.low, limits.high - rho))
+    return interpolate(_EDGES, series, pt.log(below) - pt.log(above))
 
 
 def check_rho(limits: RhoRange, rho: np.ndarray) -> None:

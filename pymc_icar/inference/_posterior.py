@@ -49,7 +49,9 @@ class Posterior:
         self.dof = self.size - engine.p
         engine.bounds = variance.bounds(engine)
         scanned, terms = engine.scan(thorough=variance.rate > 0)
-        heights = self.log_density(scanned, variance.absorb(scanned, terms))
+        # The prior can be exactly zero for a model that the check refuses.
+        with np.errstate(divide="ignore"):
+            heights = self.log_density(scanned, variance.absorb(scanned, terms))
         if check is not None:
             check(scanned, terms, heights)
         fine, floor, ceiling = _envelope(scanned, heights)
