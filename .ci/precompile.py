@@ -11,7 +11,9 @@ from pathlib import Path
 import pytensor
 from pytensor.link.c.cmodule import GCC_compiler, std_include_dirs
 
-INCLUDES = "Python.h math.h numpy/arrayobject.h numpy/arrayscalars.h numpy/npy_math.h vector algorithm"
+INCLUDES = (
+    "Python.h math.h numpy/arrayobject.h numpy/arrayscalars.h numpy/npy_math.h vector algorithm"
+)
 
 header = Path(sys.argv[1])
 header.write_text("".join(f"#include <{name}>\n" for name in INCLUDES.split()))

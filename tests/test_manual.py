@@ -38,7 +38,10 @@ def run(monkeypatch, tmp_path):
 
     def short_sample(*_, **options):
         if "step" not in options:
-            options |= {"nuts_sampler": "pymc", "nuts": {"max_treedepth": 3, "early_max_treedepth": 3}}
+            options |= {
+                "nuts_sampler": "pymc",
+                "nuts": {"max_treedepth": 3, "early_max_treedepth": 3},
+            }
         return sample(**options | SHORT_RUN | {"cores": 1, "compute_convergence_checks": False})
 
     def execute(pieces, origin):
@@ -97,7 +100,9 @@ def anchors(page):
 
 @pytest.mark.parametrize("source", PAGES + NOTEBOOKS, ids=name)
 def test_links_lead_somewhere(source):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", source.read_text("utf-8")):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", source.read_text("utf-8")
+    ):
         path = source.parent / target if target else source
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
