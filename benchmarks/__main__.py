@@ -3,10 +3,20 @@
 import subprocess
 import sys
 
-ALL = (
-    "fit_time efficiency sgs_scaling model_block selection car counts moran autologistic "
-    "large_model scale cold_start"
-).split()
+ALL = [
+    "fit_time",
+    "efficiency",
+    "sgs_scaling",
+    "model_block",
+    "selection",
+    "car",
+    "counts",
+    "moran",
+    "autologistic",
+    "large_model",
+    "scale",
+    "cold_start",
+]
 
 
 def run(name: str) -> list[str]:

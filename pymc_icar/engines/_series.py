@@ -8,6 +8,12 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 
+def chebyshev_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in (-1, 1), and the matrix that takes values there to the series through them."""
+    points = chebyshev.chebpts1(count)
+    return points, np.linalg.inv(chebyshev.chebvander(points, count - 1))
+
+
 @dataclass(frozen=True)
 class Series:
     """Covers psi from `low` to `high`. If one is infinite, the series is in exp(-|psi|)."""
@@ -34,11 +40,11 @@ class Series:
         return self.low + (self.high - self.low) * (x + 1) / 2
 
     def through(self, function: Callable[[np.ndarray], np.ndarray], nodes: int) -> Self:
-        x = chebyshev.chebpts1(nodes)
+        x, to_series = chebyshev_rule(nodes)
         values = function(self.psi_at(x))
         # The mean is large and goes in afterwards, to keep its rounding out of the high degrees.
         mean = values.mean(axis=0)
-        series = np.linalg.solve(chebyshev.chebvander(x, nodes - 1), values - mean)
+        series = to_series @ (values - mean)
         series[0] += mean
         return replace(self, series=series)
 

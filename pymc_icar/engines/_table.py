@@ -12,14 +12,14 @@ from numpy.polynomial import chebyshev
 
 from pymc_icar._memory import chunks
 from pymc_icar.engines._base import Engine, Terms
+from pymc_icar.engines._series import chebyshev_rule
 
 PANEL_WIDTH = 2.0
 NODES = 16
 
 Adjustment = Callable[[np.ndarray, Terms], Terms]
 
-_POINTS = chebyshev.chebpts1(NODES)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, NODES - 1))
+_POINTS, _TO_SERIES = chebyshev_rule(NODES)
 
 
 def to_series(values: np.ndarray) -> np.ndarray:

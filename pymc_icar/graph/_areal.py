@@ -62,7 +62,8 @@ class ArealGraph:
             W = self.from_geometry(W)
         if isinstance(W, ArealGraph):
             vars(self).update(vars(W))
-            self._set(W._weights, W._ids if ids is None else ids)
+            if ids is not None:
+                self._set(W._weights, ids)
         else:
             matrix, own_ids = matrix_and_ids(W)
             self._set(from_laplacian(square_matrix(matrix)), own_ids if ids is None else ids)

@@ -10,26 +10,28 @@ from numpy.polynomial import chebyshev
 from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import progress
 from pymc_icar.engines._base import Engine
+from pymc_icar.engines._series import chebyshev_rule
 from pymc_icar.engines._table import NODES, PANEL_WIDTH
 from pymc_icar.inference._draws import Draws
 
 # P_jj is one minus a number near one, and below this has too few digits left.
 _LEAST_PRECISION = 1e-11
-# ArviZ's smoothing holds about this many arrays as large as the terms.
-_COPIES = 5
+LOO_COPIES = 5
+"""ArviZ's smoothing holds about this many arrays as large as the terms."""
 
 
 def conditional_log_densities(engine: Engine, draws: Draws, progressbar: bool) -> np.ndarray:
     """In the user's units, by chain, draw and row."""
     design, count = engine.design, draws.psi.size
     require_floats(
-        engine.n * (_COPIES * count + NODES * (engine.p + 2)),
+        engine.n * (LOO_COPIES * count + NODES * (engine.p + 2)),
         f"Cross-validating {engine.n:,} rows over {count:,} draws",
         "Fit with fewer draws.",
     )
     psi, variance = draws.psi.ravel(), np.exp(draws.log_variance.reshape(-1, 1))
     coefficients = np.column_stack([-draws.theta.reshape(count, -1), np.ones(count)])
-    units = design.rows.weights / (2 * np.pi * design.scale**2)
+    rows, columns = design.rows, design.columns.T
+    units = rows.weights / (2 * np.pi * design.scale**2)
     result, panels = np.empty((count, engine.n)), (psi - psi.min()) // PANEL_WIDTH
     with progress("Leaving out each row", count, progressbar) as advance:
         for panel in np.unique(panels):
@@ -37,9 +39,8 @@ def conditional_log_densities(engine: Engine, draws: Draws, progressbar: bool) -
             nodes, interpolation = _interpolation(psi[members])
             diagonals, products = np.empty((len(nodes), engine.n)), []
             for k, (smoothed, variances) in enumerate(engine.conditionals(nodes)):
-                rows = design.rows
                 diagonals[k] = 1 - rows.weights * variances[rows.area]
-                products.append(design.columns.T - rows.root_weights * smoothed[rows.area].T)
+                products.append(columns - rows.root_weights * smoothed[rows.area].T)
                 advance(0)
             _check_digits(diagonals)
             stacked = np.concatenate(products)
@@ -59,11 +60,9 @@ def _interpolation(psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = int(np.ceil(np.log(1e10) / np.arcsinh(np.pi / half)))
     if len(psi) <= count:
         return psi, np.eye(len(psi))
-    points = chebyshev.chebpts1(count)
-    to_series = np.linalg.inv(chebyshev.chebvander(points, count - 1))
-    return middle + half * points, chebyshev.chebvander(
-        (psi - middle) / half, count - 1
-    ) @ to_series
+    points, to_series = chebyshev_rule(count)
+    polynomials = chebyshev.chebvander((psi - middle) / half, count - 1)
+    return middle + half * points, polynomials @ to_series
 
 
 def _check_digits(diagonals: np.ndarray) -> None:

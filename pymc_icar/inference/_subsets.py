@@ -127,9 +127,8 @@ class Scorer:
         )
         if not np.isfinite(out[:, :2]).all():
             raise ValueError("Some models cannot be scored, as their columns are nearly collinear.")
-        constant = (
-            n * np.log(2 * np.pi * np.e * design.scale**2 / n) - np.log(design.rows.weights).sum()
-        )
+        constant = n + n * np.log(2 * np.pi * design.scale**2 / n)
+        constant -= np.log(design.rows.weights).sum()
         deviance, p = out[:, 2:4] + constant, always + included.sum(axis=1, keepdims=True)
         parameters, effective = (
             p + np.array([1, 2]),

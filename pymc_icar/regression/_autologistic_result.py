@@ -22,14 +22,13 @@ from pymc_icar.inference._autologistic import (
     exact_log_likelihood,
 )
 from pymc_icar.inference._exchange import monte_carlo_errors
+from pymc_icar.inference._loo import LOO_COPIES
 from pymc_icar.inference._marginals import Quantile
 from pymc_icar.regression._data import RegressionData, TableRows
 from pymc_icar.regression._residuals import residual_table
 from pymc_icar.regression._solved import Description, Solved
 
 _TITLE = "Centred autologistic regression"
-# ArviZ's smoothing holds about this many arrays as large as the terms.
-_LOO_COPIES = 5
 
 
 @dataclass(eq=False)
@@ -237,4 +236,4 @@ class SolvedExchange(_SolvedAutologistic):
         def terms(part: slice, effects: np.ndarray) -> np.ndarray:
             return log_expit(sign[part] * (effects + offset[part] + self._flat[:, :-1] @ X[part].T))
 
-        return self._by_draw("Cross-validating", _LOO_COPIES, terms)
+        return self._by_draw("Cross-validating", LOO_COPIES, terms)

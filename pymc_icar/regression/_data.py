@@ -98,7 +98,7 @@ def _area_labels(area: str, table: pd.DataFrame) -> pd.Index:
     if area not in table.columns and area in table.index.names:
         return table.index.get_level_values(area)
     labels = _formula.named_column("area", area, table)
-    check_finite(f"Column {area!r}", np.where(labels.isna(), np.nan, 0), table.index)
+    _formula.check_present(area, labels)
     return pd.Index(labels.to_numpy(), name=area)
 
 

@@ -129,11 +129,15 @@ def response(formula: str, side: Any, table: pd.DataFrame) -> tuple[str, np.ndar
     return matrix.columns[0], values
 
 
+def check_present(name: Any, column: pd.Series) -> None:
+    check_finite(f"Column {name!r}", np.where(column.isna(), np.nan, 0), column.index)
+
+
 def _complete(formula: str, side: Any, table: pd.DataFrame) -> pd.DataFrame:
     """Checked before coding, which would take a missing category for the baseline."""
     used = _used(formula, side, table)
     for name, column in used.items():
-        check_finite(f"Column {name!r}", np.where(column.isna(), np.nan, 0), table.index)
+        check_present(name, column)
     return used
 
 
