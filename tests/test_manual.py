@@ -16,6 +16,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 SHORT_RUN = {"draws": 20, "tune": 20, "chains": 2}
 
+# Such short tuning leaves NUTS with wild steps.
+pytestmark = pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning:pymc.step_methods")
+
 
 def name(path):
     return path.name
@@ -57,6 +60,7 @@ def run(monkeypatch, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")  # as the page says
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_the_code_of_a_page_runs(page, run):
     # The README's shell commands are those of .ci/run and of test_package.py.

@@ -120,8 +120,9 @@ def improper(name: str, remedy: str) -> ValueError:
     return ValueError(
         f"The posterior is improper under the prior {name!r}: it does not fall off as rho nears an "
         "end of its range. The covariates span an extreme eigenvector of W on the areas with a "
-        "response, as an intercept does where every area has as many neighbours (a ring, a torus), "
-        f"or those areas miss that eigenvector altogether. Use {remedy}."
+        "response, as an intercept does where every area has as many neighbours (a ring, a torus) "
+        "or W is scaled by the degrees, or those areas miss that eigenvector altogether. "
+        f"Use {remedy}."
     )
 
 
