@@ -1,11 +1,12 @@
-"""BYM2 on New York's traffic injuries, against the usual model built on pm.ICAR.
+"""BYM2 in pmi.fit's coordinates, against other parameterisations and the usual pm.ICAR model.
 
-Both run under nutpie, in CPU time. Ours is the whole fit; the usual model's compilation is free.
+All run under nutpie, in CPU time. Ours is the whole fit; the others' compilation is free.
 """
 
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,44 +28,79 @@ def cpu_timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - start, result
 
 
-def usual_model(table: pd.DataFrame, graph: pmi.ArealGraph) -> pm.Model:
+def public_data(name: str, edges: str) -> tuple[pd.DataFrame, pmi.ArealGraph]:
+    if "PYMC_ICAR_DATA" not in os.environ:
+        raise SystemExit(f"Set PYMC_ICAR_DATA to the folder that holds {name}.")
+    folder = Path(os.environ["PYMC_ICAR_DATA"]) / name
+    table = pd.read_csv(folder / f"{name}.csv")
+    return table, pmi.ArealGraph.from_edges(pd.read_csv(folder / edges), n=len(table))
+
+
+def block_model(form: str, table: pd.DataFrame, X: np.ndarray, graph: pmi.ArealGraph) -> pm.Model:
+    """With the priors of the Stan case study, which the usual model copies."""
+    offset = table["offset"].to_numpy()
+    start = np.linalg.lstsq(X, np.log(table["y"] + 0.5) - offset)[0]
     with pm.Model() as model:
-        beta = pm.Flat("beta", shape=1, initval=[-6.0])
+        fixed = pm.math.dot(X, pm.Flat("beta", shape=len(start), initval=start))
         sigma, rho = pm.HalfNormal("sigma"), pm.Beta("rho", 0.5, 0.5)
-        u = pm.ICAR("u", W=graph.adjacency.toarray().astype(int))
-        v = pm.Normal("v", shape=graph.n)
-        phi = sigma * (pm.math.sqrt(rho / graph.scaling_factor) * u + pm.math.sqrt(1 - rho) * v)
-        mean = pm.math.exp(table["exposure"].to_numpy() + beta[0] + phi)
-        pm.Poisson("y", mean, observed=table["events"])
+        structured, independent = sigma * pm.math.sqrt(rho), sigma * pm.math.sqrt(1 - rho)
+        if form == "centred":
+            u = pmi.SumZeroICAR("u", W=graph, sigma=structured, scale=True)
+            log_rate = pm.Normal("log_rate", fixed + u, independent)
+        else:
+            if form == "pm.ICAR":
+                u = pm.ICAR("u", W=graph.adjacency.toarray().astype(int))
+                u = u / np.sqrt(graph.scaling_factor)
+            else:
+                u = pmi.SumZeroICAR("u", W=graph, scale=True)
+            log_rate = fixed + structured * u + independent * pm.Normal("v", shape=graph.n)
+        pm.Poisson("y", pm.math.exp(offset + log_rate), observed=table["y"])
     return model
 
 
 def report(name: str, seconds: float, idata: Any) -> float:
-    columns = {key: idata.posterior[key].to_numpy().squeeze() for key in ("beta", "sigma", "rho")}
-    ess = min(float(az.ess(draws, method="bulk")) for draws in columns.values())
+    beta, sigma, rho = (idata.posterior[key].to_numpy() for key in ("beta", "sigma", "rho"))
+    columns = [*np.moveaxis(beta, -1, 0), sigma, rho]
+    ess = min(float(az.ess(draws, method="bulk")) for draws in columns)
+    r_hat = max(float(az.rhat(draws)) for draws in columns)
     steps, diverged = (idata.sample_stats[key].to_numpy() for key in ("n_steps", "diverging"))
-    print(f"{name}: {seconds:.1f} s, least ESS {ess:.0f}, {ess / seconds:.2f} a second")
-    print(f"  {steps.mean():.0f} gradients a draw, {diverged.sum()} divergences")
-    for key, draws in columns.items():
-        print(f"  {key} {draws.mean():.3f} (sd {draws.std():.3f}), R-hat {az.rhat(draws):.3f}")
+    print(
+        f"  {name}: {seconds:.1f} s, least ESS {ess:.0f}, {ess / seconds:.2f} a second, "
+        f"{steps.mean():.0f} gradients a draw, {diverged.sum()} divergences, R-hat {r_hat:.3f}, "
+        f"sigma {sigma.mean():.2f}, rho {rho.mean():.2f}",
+        flush=True,
+    )
     return ess / seconds
 
 
-def main() -> None:
-    folder = Path(os.environ["PYMC_ICAR_DATA"]) / "nyc_injuries"
-    table = pd.read_csv(folder / "nyc_injuries.csv")
-    # As in the Stan case study: some tracts have injuries and no residents.
-    table["exposure"] = np.log(table["population"].clip(lower=10))
-    graph = pmi.ArealGraph.from_edges(pd.read_csv(folder / "edges.csv"))
-    options = {"family": "poisson", "spatial": "bym2", "offset": "exposure", "random_seed": 1}
-
+def compare(table: pd.DataFrame, covariates: list[str], graph: pmi.ArealGraph) -> float:
+    """Our effective draws a second, over the usual model's."""
+    options = {"family": "poisson", "spatial": "bym2", "offset": "offset", "random_seed": 1}
+    formula = "y ~ " + " + ".join(["1", *covariates])
+    fit = partial(pmi.fit, formula, table, graph, **options, progressbar=False)
     # Fills numba's cache, as the first fit after installing does.
-    pmi.fit("events ~ 1", table, graph, **options, chains=1, draws=10, tune=100)
-    seconds, fit = cpu_timed(lambda: pmi.fit("events ~ 1", table, graph, **options, **RUN))
-    ours = report("pmi.fit", seconds, fit.idata)
-    compiled = nutpie.compile_pymc_model(usual_model(table, graph))
-    run = cpu_timed(lambda: nutpie.sample(compiled, **RUN, seed=1, progress_bar=False))
-    print(verdict(ours / report("pm.ICAR", *run), at_least=3))
+    fit(chains=1, draws=10, tune=100)
+    seconds, result = cpu_timed(partial(fit, **RUN))
+    rates = {"pmi.fit": report("pmi.fit", seconds, result.idata)}
+    X = np.column_stack([np.ones(len(table)), table[covariates]])
+    for form in ("centred", "non-centred", "pm.ICAR"):
+        compiled = nutpie.compile_pymc_model(block_model(form, table, X, graph))
+        run = partial(nutpie.sample, compiled, **RUN, seed=1, progress_bar=False, save_warmup=False)
+        rates[form] = report(form, *cpu_timed(run))
+    return rates["pmi.fit"] / rates["pm.ICAR"]
+
+
+def main() -> None:
+    print("Scotland")
+    table, graph = public_data("scotland_lip", "edges_connected.csv")
+    table = table.assign(y=table["observed"], x=table["aff"] / 10, offset=np.log(table["expected"]))
+    compare(table, ["x"], graph)
+
+    print("New York")
+    table, graph = public_data("nyc_injuries", "edges.csv")
+    # As in the Stan case study: some tracts have injuries and no residents.
+    table = table.assign(y=table["events"], offset=np.log(table["population"].clip(lower=10)))
+    print(f"  against pm.ICAR: {verdict(compare(table, [], graph), at_least=3)}")
 
 
 if __name__ == "__main__":
