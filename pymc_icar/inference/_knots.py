@@ -10,7 +10,7 @@ from pymc_icar._messages import ReliabilityWarning, warn
 
 # On the scale of theta: where the search starts, its bounds, and the widest first step of the grid.
 _AXES = {
-    "sigma": (-1.0, -8.0, 4.0, 0.4),
+    "sigma": (-1.0, -14.0, 4.0, 0.4),
     "rho": (0.0, -8.0, 8.0, 0.8),
     "tau_s": (0.0, -16.0, 20.0, 0.6),
     "tau_h": (3.0, -16.0, 20.0, 0.6),

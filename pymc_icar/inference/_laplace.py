@@ -26,7 +26,8 @@ class Normal:
     """Upper triangular; times its transpose, the coefficients' covariance."""
     log_det: float
     u: np.ndarray = field(default_factory=_NONE.copy)
-    v: np.ndarray = field(default_factory=_NONE.copy)
+    effects: np.ndarray = field(default_factory=_NONE.copy)
+    """u and v times their scales."""
     u_slopes: np.ndarray = field(default_factory=_NONE.copy)
     """How the mean of u moves with each column of `root`."""
     u_noise: tuple[np.ndarray, ...] = ()
@@ -37,7 +38,8 @@ class Normal:
 
     @property
     def point(self) -> np.ndarray:
-        return np.concatenate([self.coefficients, self.u, self.v])
+        """It gives the same eta at any theta, so it is a safe start for another."""
+        return np.concatenate([self.coefficients, self.effects])
 
 
 class Laplace:
@@ -73,13 +75,14 @@ class Laplace:
     def _evaluate(self, theta: np.ndarray, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density of a point and the data, and eta less its offset."""
         model, p = self.model, len(self.model.covariate_precision)
-        coefficients, u, v = np.split(point, np.cumsum([model.Z.shape[1], self.areas]))
+        coefficients, smooth, rough = np.split(point, np.cumsum([model.Z.shape[1], self.areas]))
         eta, variances = model.Z @ coefficients, model.moran_variances(theta)
         penalty = coefficients[:p] @ model.covariate_precision @ coefficients[:p]
         penalty += (coefficients[p:] ** 2 / variances + np.log(variances)).sum()
         if self.areas:
             structured, _, independent = model.scales(theta)
-            eta += (structured * u + independent * v)[model.area]
+            eta += (smooth + rough)[model.area]
+            u, v = smooth / structured, rough / np.where(independent > 0, independent, 1)
             penalty += u @ (self._prior @ u) + v @ v
         alpha = model.natural(theta).get("alpha")
         with np.errstate(over="ignore"):
@@ -130,7 +133,8 @@ class Laplace:
         normal.log_det += np.log(pivots / kept).sum() + np.log(totals[:, -1]).sum()
         residual = np.r_[-normal.coefficients, 1.0]
         normal.u, normal.u_slopes = smoothed @ residual, -(smoothed[:, :-1] @ normal.root).T
-        normal.v = independent * kept * (sums @ residual - mass * structured * normal.u)
+        v = independent * kept * (sums @ residual - mass * structured * normal.u)
+        normal.effects = np.r_[structured * normal.u, independent * v]
         normal.u_noise = self.cholesky.triangle()[2], pivots**-0.5, direction, totals[:, -1] ** -0.5
         normal.evidence = mass, sums[:, -1], sums[:, :-1].T
         return normal
