@@ -6,17 +6,18 @@ u is the scaled sum-zero ICAR and v is standard normal. Z holds the covariates, 
 vectors. theta holds those of the hyperparameters that the model has, each on the whole line.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
 
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.inference._families import Discrete
+from pymc_icar.inference._latent_moran import MoranPrior
 from pymc_icar.inference._mixing import MixingPrior
 
-# theta is log sigma, logit rho, log tau_s, log tau_h and log(1 / sqrt(alpha)), in this order.
-HYPERPARAMETERS = ("sigma", "rho", "tau_s", "tau_h", "alpha")
+# theta is log sigma, logit rho, the x of MoranPrior and log(1 / sqrt(alpha)), in this order.
+HYPERPARAMETERS = ("sigma", "rho", "tau_s", "alpha")
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,14 @@ class LatentModel:
     covariate_precision: np.ndarray
     """Of the normal prior on the covariates' coefficients; zero if that is flat."""
     gammas: dict[str, tuple[float, float]]
-    """The shape and rate of exp(theta), for every hyperparameter but rho."""
+    """The shape and rate of exp(theta), for sigma and alpha."""
     laplacian: Laplacian | None = None
     mixing: MixingPrior | None = None
-    roughness: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    """A Moran vector's coefficient has variance 1 / (tau_s roughness) + 1 / tau_h."""
+    moran: MoranPrior | None = None
 
     @property
     def names(self) -> list[str]:
-        present = {*self.gammas, *(["rho"] if self.mixing else [])}
+        present = {*self.gammas, self.mixing and "rho", self.moran and "tau_s"}
         return [name for name in HYPERPARAMETERS if name in present]
 
     def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
@@ -51,8 +51,8 @@ class LatentModel:
         for name, x in zip(self.names, theta, strict=True):
             if name in self.gammas:
                 total += self.gammas[name][0] * x - self.gammas[name][1] * np.exp(x)
-            elif self.mixing:
-                total += self.mixing.log_density(x)
+            elif prior := self.mixing or self.moran:
+                total += prior.log_density(x)
         return total
 
     def scales(self, theta: np.ndarray) -> tuple[float, float, np.ndarray]:
@@ -67,5 +67,4 @@ class LatentModel:
         return sigma * np.sqrt(expit(theta[1])), independent, by_area
 
     def moran_variances(self, theta: np.ndarray) -> np.ndarray:
-        values = self.natural(theta)
-        return 1 / (values.get("tau_s", 1.0) * self.roughness) + 1 / values.get("tau_h", np.inf)
+        return self.moran.variances(theta[0]) if self.moran else np.zeros(0)

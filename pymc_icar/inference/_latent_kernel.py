@@ -91,7 +91,7 @@ def log_density(
 ) -> float:
     """Up to a constant. Fills in `d_z`, which starts at zero, and `values`."""
     h, p, n, mixed = len(priors.slots), len(rows.columns), len(areas.order), len(priors.cubics) > 0
-    theta, d_theta, row, d_row = np.zeros(5), np.zeros(5), work[0], work[1]
+    theta, d_theta, row, d_row = np.zeros(4), np.zeros(4), work[0], work[1]
     for axis in range(h):
         if not abs(z[axis]) < 200:
             return -np.inf

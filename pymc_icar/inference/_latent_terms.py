@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from pymc_icar.inference._latent_moran import Mixture
 from pymc_icar.inference._mixing import STEP
 
 POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(3)
-SIGMA, RHO, TAU_S, TAU_H, ALPHA = range(5)
+SIGMA, RHO, TAU_S, ALPHA = range(4)
 
 Array = np.ndarray
 # Infinities stay meaningful: the sampler reads them as a rejected step.
@@ -30,12 +31,12 @@ class Rows(NamedTuple):
 
 class Priors(NamedTuple):
     slots: Array
-    """Which of the five hyperparameters each entry of theta is."""
+    """Which of the four hyperparameters each entry of theta is."""
     gammas: Array
     first_logit: float
     cubics: Array
     covariate_precision: Array
-    roughness: Array
+    moran: Mixture
 
 
 @compiled
@@ -71,9 +72,12 @@ def log_product(values: Array) -> float:
 
 @compiled
 def hyperprior(priors: Priors, theta: Array, d_theta: Array) -> float:
+    """Of all but the Moran precision, which goes with its coefficients."""
     total = 0.0
     for slot in priors.slots:
         x = theta[slot]
+        if slot == TAU_S:
+            continue
         if slot != RHO:
             pull = priors.gammas[slot, 1] * np.exp(x)
             total += priors.gammas[slot, 0] * x - pull
@@ -97,17 +101,31 @@ def coefficient_prior(
         pull = dot(priors.covariate_precision[j], values)
         total -= pull * values[j] / 2
         d_values[j] -= pull
-    spatial = np.exp(-theta[TAU_S])
-    independent = np.exp(-theta[TAU_H]) if priors.gammas[TAU_H, 0] > 0 else 0.0
-    for j in range(p, len(values)):
-        smooth = spatial / priors.roughness[j - p]
-        variance = smooth + independent
-        square = values[j] * values[j] / variance
-        total -= (square + np.log(variance)) / 2
-        d_values[j] -= values[j] / variance
-        d_theta[TAU_S] += (1 - square) * smooth / (2 * variance)
-        d_theta[TAU_H] += (1 - square) * independent / (2 * variance)
+    if len(values) > p:
+        total += _moran_prior(priors.moran, theta, values[p:], d_theta, d_values[p:])
     return total
+
+
+@compiled
+def _moran_prior(
+    mixture: Mixture, theta: Array, values: Array, d_theta: Array, d_values: Array
+) -> float:
+    """Of the coefficients and their precision."""
+    power, constants, rates, precisions = mixture
+    scale, squares, pulls = np.exp(theta[TAU_S]), values * values / 2, np.empty(len(rates))
+    for k in range(len(rates)):
+        pulls[k] = scale * (rates[k] + dot(precisions[k], squares))
+    top = (constants - pulls).max()
+    weights = np.exp(constants - pulls - top)
+    mass, precision = weights.sum(), np.zeros(len(values))
+    for k in range(len(rates)):
+        if weights[k] > 1e-20:
+            add(precision, scale * weights[k] / mass, precisions[k])
+    for j in range(len(values)):
+        d_values[j] -= precision[j] * values[j]
+    power += len(values) / 2
+    d_theta[TAU_S] += power - dot(weights, pulls) / mass
+    return power * theta[TAU_S] + top + np.log(mass)
 
 
 @compiled

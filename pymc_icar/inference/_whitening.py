@@ -20,9 +20,11 @@ from pymc_icar.inference._knots import covering_knots, find_mode
 from pymc_icar.inference._laplace import Laplace, Normal
 from pymc_icar.inference._latent import HYPERPARAMETERS, LatentModel
 from pymc_icar.inference._latent_field import Areas, mean_unit
+from pymc_icar.inference._latent_moran import Mixture
 
 _MOST_KNOTS = 1000
 _TABLE_FLOATS = 2**26
+_NO_MIXTURE = Mixture(0.0, np.zeros(0), np.zeros(0), np.zeros((0, 0)))
 
 Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
@@ -87,7 +89,7 @@ class Whitened:
             model.mixing.first if model.mixing else 0.0,
             model.mixing.cubics if model.mixing else np.zeros((0, 4)),
             np.array(model.covariate_precision, order="C"),
-            np.array(model.roughness),
+            model.moran.mixture if model.moran else _NO_MIXTURE,
         )
         codes = {Binomial: terms.BINOMIAL, NegativeBinomial: terms.NEGATIVE_BINOMIAL}
         rows = terms.Rows(

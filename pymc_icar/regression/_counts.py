@@ -46,8 +46,13 @@ def sample_latent(
     """The parameters, the statistics, and the effects or Moran weights with a column a draw."""
     kept, stats = sample_whitened(Whitened(model, request.progressbar), request)
     theta, standard, latent = np.split(kept, np.cumsum([len(model.names), len(transform)]), axis=2)
-    sample = {"beta": standard @ transform.T} | model.natural(theta)
-    return sample, stats, latent.reshape(np.prod(request.shape), -1).T.copy()
+    sample, natural = {"beta": standard @ transform.T}, model.natural(theta)
+    latent = latent.reshape(np.prod(request.shape), -1)
+    if model.moran:
+        del natural["tau_s"]
+        taus = model.moran.draw_precisions(theta[..., 0].ravel(), latent, request.rng)
+        sample |= zip(("tau_s", "tau_h"), taus.T.reshape(-1, *request.shape), strict=False)
+    return sample | natural, stats, latent.T.copy()
 
 
 def solve(data: RegressionData, request: Request) -> SolvedByDraws:

@@ -10,6 +10,7 @@ from pymc_icar._progress import interruptible
 from pymc_icar.engines._design import standardise
 from pymc_icar.graph._moran import MoranBasis, check_counts, moran_basis
 from pymc_icar.inference._gamma import GammaPrior
+from pymc_icar.inference._latent_moran import MoranPrior
 from pymc_icar.inference._moran_gaussian import GaussianMoran
 from pymc_icar.inference._pc import PCPrior
 from pymc_icar.regression._count_data import checked_counts, standard_covariates
@@ -76,13 +77,14 @@ def _gaussian(data: RegressionData, request: Request, prior: GammaPrior) -> tupl
 def _discrete(data: RegressionData, request: Request, gammas: dict[str, Any]) -> tuple[Any, ...]:
     covariates, transform = standard_covariates(data, request.family)
     basis = _basis(data, request)
+    taus = np.array([gamma for name, gamma in gammas.items() if name.startswith("tau")])
     model = latent_model(
         data,
         request.family,
         Z=np.hstack([covariates, basis.vectors[data.rows.area]]),
         covariate_precision=transform.T @ transform / BETA_SD**2,
-        gammas=gammas,
-        roughness=basis.roughness,
+        gammas={name: gamma for name, gamma in gammas.items() if not name.startswith("tau")},
+        moran=MoranPrior(basis.roughness, taus),
     )
     sample, stats, delta = sample_latent(model, transform, request)
     _check_shrinkage(data, sample["beta"])

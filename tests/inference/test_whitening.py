@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import interpn
-from scipy.special import expit
+from scipy.special import expit, logsumexp
+from scipy.stats import gmean
 
 import pymc_icar as pmi
 from pymc_icar.inference._latent_terms import _log_rising
@@ -87,7 +88,7 @@ def test_the_density_is_that_of_the_pymc_model(prepared):
             np.testing.assert_allclose(effect, mixed, atol=1e-12)
             point |= {"v": v} if "rho" in theta else {}
         elif fit.spatial == "moran":
-            point["phi_s_moran__" if "tau_h" in theta else "phi_moran__"] = values[2:]
+            point["phi_moran__"] = values[2:]
         return point
 
     for z in points(target):
@@ -97,15 +98,24 @@ def test_the_density_is_that_of_the_pymc_model(prepared):
             # Given theta the sums have a normalised density, so they integrate out.
             sd = _spread_of_sums(target, z, len(sums))
             extra = -(np.log(sd) + (sums / sd) ** 2 / 2).sum()
-        if "tau_h" in latent.names:
-            # The sampler sees the sum of two normals: split it at the conditional mean.
-            smooth, rough = np.exp(point["tau_s_log__"]) * latent.roughness, np.exp(z[1])
-            point["delta_h"] = point["phi_s_moran__"] * smooth / (smooth + rough)
-            point["phi_s_moran__"] = point["phi_s_moran__"] - point["delta_h"]
-            extra = -np.log(smooth + rough).sum() / 2
         point = {key: each[0] if "_log" in key else each for key, each in point.items()}
-        gaps.append(evaluate(z)[0] - logp(point) - np.linalg.slogdet(jacobian)[1] - extra)
+        height = _without_heterogeneity(logp, point, latent) if "tau_h" in model.named_vars else logp(point)
+        gaps.append(evaluate(z)[0] - height - np.linalg.slogdet(jacobian)[1] - extra)
     np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-4)
+
+
+def _without_heterogeneity(logp, point, latent):
+    """Integrated over how the variance, and then the effect, splits into its two parts."""
+    roughness, heights = latent.moran.roughness, []
+    x, delta = point.pop("tau_s_log__"), point.pop("phi_moran__")
+    for share in np.arange(-26, 26, 0.43):
+        tau_s, tau_h = np.exp(x) / expit([share, -share]) / [gmean(roughness), 1]
+        precision = tau_s * roughness + tau_h
+        point |= {"tau_s_log__": np.log(tau_s), "tau_h_log__": np.log(tau_h)}
+        point["phi_s_moran__"] = delta * tau_h / precision
+        point["delta_h"] = delta * tau_s * roughness / precision
+        heights.append(logp(point) - np.log(precision).sum() / 2)
+    return logsumexp(heights)
 
 
 def _spread_of_sums(target, z, count):
