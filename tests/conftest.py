@@ -1,4 +1,5 @@
 import os
+import signal
 
 import matplotlib
 import pytest
@@ -8,6 +9,8 @@ matplotlib.use("Agg")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 # PyMC asks for a device a chain when it first samples with JAX, which is too late if JAX has run.
 os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=100")
+# A shell starts a background job, as in CI, with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")

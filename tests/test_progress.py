@@ -1,5 +1,4 @@
 import _thread
-import signal
 import threading
 
 import pytest
@@ -33,10 +32,7 @@ def test_a_notebook_without_widgets_gets_a_line_that_is_wiped(monkeypatch, capsy
     ]
 
 
-def test_ctrl_c_does_not_wait_for_native_work(request):
-    # A shell starts its background jobs with Ctrl-C ignored.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_ctrl_c_does_not_wait_for_native_work():
     release, finished = threading.Event(), threading.Event()
 
     def work():

@@ -16,6 +16,7 @@ def run_nuts(
     tune: int,
     rng: np.random.Generator,
     progressbar: bool,
+    target_accept: float,
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The draws of the named variables, and the sampler's statistics."""
     logger = logging.getLogger("pymc")
@@ -28,7 +29,7 @@ def run_nuts(
                 draws=shape[1],
                 chains=shape[0],
                 tune=tune,
-                target_accept=0.9,
+                target_accept=target_accept,
                 nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
                 random_seed=int(rng.integers(2**30)),
                 progressbar=progressbar,

@@ -137,5 +137,7 @@ def sample_nuts(
             observed=columns[:, -1],
         )
     names = ("theta", "variance", "tau")
-    drawn, stats = run_nuts(model, names, shape, tune, rng, progressbar)
+    # A gamma prior's rate makes a steep wall at small variances, which needs shorter steps.
+    target_accept = 0.95 if isinstance(posterior.prior, PowerOfTau) else 0.9
+    drawn, stats = run_nuts(model, names, shape, tune, rng, progressbar, target_accept)
     return Draws(drawn["theta"], np.log(drawn["variance"]), np.log(drawn["tau"]), stats)
