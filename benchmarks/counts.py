@@ -19,7 +19,8 @@ import pymc as pm
 import pymc_icar as pmi
 from benchmarks.measure import print_machine, verdict
 
-RUN = {"chains": 2, "draws": 1000, "tune": 1000}
+# The defaults of pmi.fit.
+RUN = {"chains": 4, "draws": 1000, "tune": 1000}
 
 
 def cpu_timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -82,6 +83,10 @@ def compare(table: pd.DataFrame, covariates: list[str], graph: pmi.ArealGraph) -
     fit(chains=1, draws=10, tune=100)
     seconds, result = cpu_timed(partial(fit, **RUN))
     rates = {"pmi.fit": report("pmi.fit", seconds, result.idata)}
+    diverged, r_hat = result.idata.sample_stats["diverging"].any(), result.summary()["r_hat"].max()
+    print(
+        f"  no divergence and R-hat below 1.01: {'MISSED' if diverged or r_hat >= 1.01 else 'met'}"
+    )
     X = np.column_stack([np.ones(len(table)), table[covariates]])
     for form in ("centred", "non-centred", "pm.ICAR"):
         compiled = nutpie.compile_pymc_model(block_model(form, table, X, graph))

@@ -1,38 +1,51 @@
-"""The Moran basis: Hughes's infant mortality fit against a bare eigh, and the basis at scale."""
+"""The Moran basis: Hughes's infant mortality fit, its time and results, and the basis at scale."""
 
-import os
+import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import scipy.linalg
 
 import pymc_icar as pmi
 from benchmarks import problems
-from benchmarks.counts import cpu_timed
+from benchmarks.counts import cpu_timed, public_data
 from benchmarks.measure import print_machine, verdict
 from pymc_icar.graph._moran import moran_basis
 
 FORMULA = "deaths ~ I(low_weight / births) + black + hispanic + gini + affluence + stability"
+# Hughes (2014): his Table 1, with the digits of his printed summary for the Moran basis.
+PUBLISHED = {
+    "moran": [-5.435, 8.821, 0.004184, -0.003792, -0.5532, -0.0756, -0.02867],
+    "icar": [-5.558, 7.754, 0.004, -0.003, -0.079, -0.077, -0.042],
+}
+
+
+def print_column(fit: pmi.Fit) -> None:
+    beta = fit.idata.posterior["beta"].to_numpy().reshape(-1, 7)
+    table = fit.summary(hpd=True)[:7].assign(mean=beta.mean(0), published=PUBLISHED[fit.spatial])
+    table["gap in sd"] = (table["mean"] - table["published"]) / beta.std(0)
+    columns = ["published", "mean", "lower", "upper", "gap in sd"]
+    print(table[columns].to_string(float_format="{:.4g}".format))
+    print(f"DIC {fit.dic()['dic']:.0f}; gap {verdict(table['gap in sd'].abs().max(), at_most=0.3)}")
 
 
 def infant() -> None:
-    folder = Path(os.environ["PYMC_ICAR_DATA"]) / "infant"
-    table = pd.read_csv(folder / "infant.csv")
-    graph = pmi.ArealGraph.from_edges(pd.read_csv(folder / "infant_edges.csv"), n=len(table))
-    options = {"family": "poisson", "spatial": "moran", "offset": np.log(table["births"])}
+    table, graph = public_data("infant", "infant_edges.csv")
+    options = {"family": "poisson", "offset": np.log(table["births"]), "progressbar": False}
     fit = partial(pmi.fit, FORMULA, table, graph, **options, random_seed=1)
-    fit(chains=1, draws=10, tune=100)
+    fit(spatial="moran", chains=1, draws=10, tune=100)
     eigh, _ = cpu_timed(partial(scipy.linalg.eigh, graph.laplacian.toarray()))
-    print(f"Infant mortality: eigh {eigh:.2f} s of CPU")
-    for name, run in (("defaults", {}), ("4 x 500 draws", {"draws": 500, "tune": 300})):
-        seconds, result = cpu_timed(partial(fit, **run))
-        summary = result.summary()
-        print(
-            f"  {name}: {seconds:.2f} s, least bulk ESS {summary['ess_bulk'].min():.0f} and tail "
-            f"ESS {summary['ess_tail'].min():.0f}, {verdict(seconds / eigh, at_most=5)}"
-        )
+    seconds, result = cpu_timed(partial(fit, spatial="moran"))
+    bulk, tail = result.summary()[["ess_bulk", "ess_tail"]].min()
+    print(
+        f"Infant mortality: eigh {eigh:.2f} s of CPU, fit {seconds:.2f} s, least bulk ESS "
+        f"{bulk:.0f} and tail ESS {tail:.0f}, {verdict(seconds / eigh, at_most=5)}"
+    )
+    print_column(result)
+    with warnings.catch_warnings(action="ignore", category=pmi.DisconnectedGraphWarning):
+        seconds, result = cpu_timed(partial(fit, spatial="icar"))
+    print(f"The ICAR model: {seconds:.0f} s of CPU")
+    print_column(result)
 
 
 def basis(problem: problems.Problem) -> None:

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 import pymc_icar as pmi
-from tests import dense
+from tests import cases, dense
 
 
 def scaled_covariance(W):
@@ -67,6 +67,12 @@ def simulate(W, family, seed=0, area=None, level=1.0):
     table = pd.DataFrame({"y": 1.0 * y, "x": x, "o": offset, "area": area, "n": trials})
     options = {"W": pmi.ArealGraph(W), "family": family, "area": "area", "offset": "o"}
     return table, options | ({"trials": "n"} if family == "binomial" else {})
+
+
+def public_data(name, table, edges):
+    table = pd.read_csv(cases.data_path(f"{name}/{table}.csv"))
+    edges = pd.read_csv(cases.data_path(f"{name}/{edges}.csv"))
+    return table, pmi.ArealGraph.from_edges(edges, n=len(table))
 
 
 def weighted_quantiles(values, log_weights):

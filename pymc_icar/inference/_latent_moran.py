@@ -48,9 +48,9 @@ class MoranPrior:
         if len(shapes) == 2:
             typical = np.log(self.roughness).mean()
             # The gammas' tails bound the share. The step is below the integrand's least width.
-            reach = np.log((shapes + 10 * np.sqrt(shapes) + 30) / rates) + [typical, 0] - _LEAST_X
+            below, above = np.log((shapes + 10 * np.sqrt(shapes) + 30) / rates) - _LEAST_X
             step = 1 / np.sqrt(4 + shapes.sum() + len(self.roughness) / 8)
-            logit = np.arange(-max(reach[0], 1), max(reach[1], 1), step) + shift * step
+            logit = np.arange(-max(below + typical, 1), max(above, 1), step) + shift * step
             logs = -np.column_stack([log_expit(logit) + typical, log_expit(-logit)])
             precisions = 1 / (expit(logit)[:, None] / self._relative + expit(-logit)[:, None])
         constants = logs @ shapes + np.log(precisions).sum(axis=1) / 2

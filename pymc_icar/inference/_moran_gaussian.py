@@ -101,6 +101,10 @@ class GaussianMoran:
             picks = rng.choice(len(cells), count, p=weights / weights.sum())
             proposed = cells[picks] + size * rng.random((count, 2))
             slack = bounds[picks] - self._heights(proposed, progressbar)
+            if slack.min() < 0:
+                # The steps were not above the density, so the draws so far are void.
+                bounds, points = bounds - slack.min() + _HEADROOM, points[:0]
+                continue
             points = np.vstack([points, proposed[rng.exponential(size=count) > slack]])[:count]
 
         tau, noise = np.exp(points.T)

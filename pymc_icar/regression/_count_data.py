@@ -68,13 +68,17 @@ def checked_counts(data: RegressionData, family: str) -> RegressionData:
     return replace(data, fitted=fitted, rows=Rows(data.graph._operator, rows.area[fitted]))
 
 
+def open_sides(data: RegressionData, family: str) -> np.ndarray:
+    """The way, 1 or -1, in which each row's eta can run off without lowering its likelihood."""
+    full = data.y == row_sizes(data.table, family)[data.fitted]
+    return 1.0 * (full & (family in _BINARY)) - (data.y == 0)
+
+
 def standard_covariates(data: RegressionData, family: str) -> tuple[np.ndarray, np.ndarray]:
     """Z = X @ T, orthogonal with entries of about 1, and T. Refuses separation."""
     basis, transform = orthonormalise(data.X, data.coefficients)
     basis, transform = np.sqrt(len(basis)) * basis, np.sqrt(len(basis)) * transform
-    full = data.y == row_sizes(data.table, family)[data.fitted]
-    # The way in which each row's eta can run off without lowering its likelihood.
-    side = 1.0 * (full & (family in _BINARY)) - (data.y == 0)
+    side = open_sides(data, family)
     if abs(side.sum()) == len(side):
         value = "zero" if side[0] < 0 else "a success in every trial"
         raise ValueError(

@@ -57,6 +57,18 @@ def _gamma(name: str, shape: float, rate: float) -> Any:
     return pm.Gamma(name, np.float64(shape), np.float64(rate))
 
 
+def _alpha(rate: float) -> Any:
+    """A free variable, so that predictive sampling takes it from the fit's draws."""
+    return pm.CustomDist(
+        "alpha",
+        np.float64(rate),
+        dist=lambda rate, size: pm.Exponential.dist(rate, size=size) ** -2,
+        logp=lambda alpha, rate: pt.log(rate / 2) - 1.5 * pt.log(alpha) - rate / pt.sqrt(alpha),
+        support_point=lambda rv, size, rate: pt.full_like(rv, rate**2),
+        default_transform=pm.distributions.transforms.log,
+    )
+
+
 def _moran_effect(data: RegressionData, gammas: Gammas, basis: MoranBasis) -> Any:
     tau = _gamma("tau_s", *gammas["tau_s"])
     if "tau_h" not in gammas:
@@ -95,9 +107,7 @@ def build_model(
         elif family == "poisson":
             pm.Poisson("y", pt.exp(eta), **observed)
         elif family == "negative_binomial":
-            alpha = pm.Deterministic(
-                "alpha", pm.Exponential("overdispersion", gammas["alpha"][1]) ** -2
-            )
+            alpha = _alpha(gammas["alpha"][1])
             pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=alpha, **observed)
         else:
             pm.Binomial("y", size.astype(np.int64), logit_p=eta, **observed)

@@ -1,5 +1,6 @@
 """NUTS on a compiled log density: through nutpie where installed, and otherwise through PyMC."""
 
+import warnings
 from importlib.util import find_spec
 from typing import Any
 
@@ -81,7 +82,12 @@ def _nutpie(target: Whitened, request: Request, target_accept: float) -> Sample:
         blocking=False,
     )
     try:
-        with progress("Sampling", chains * (draws + request.tune), request.progressbar) as advance:
+        with (
+            progress("Sampling", chains * (draws + request.tune), request.progressbar) as advance,
+            warnings.catch_warnings(),
+        ):
+            # ArviZ suspects swapped axes whenever the chains outnumber the draws or the warm-up.
+            warnings.filterwarnings("ignore", "More chains|Found chain dimension", UserWarning)
             trace, shown = None, 0
             while trace is None:
                 try:

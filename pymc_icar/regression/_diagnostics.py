@@ -13,7 +13,11 @@ _WORST_R_HAT = 1.01
 def _r_hat(draws: np.ndarray) -> float:
     import arviz as az
 
-    return float(az.rhat(draws)) if draws.shape[0] > 1 and draws.shape[1] > 3 else np.nan
+    if draws.shape[0] < 2 or draws.shape[1] < 4:
+        return np.nan
+    # Chains that never move have no variance, and ArviZ can make NaN of that.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.nan_to_num(az.rhat(draws), nan=np.inf, posinf=np.inf))
 
 
 def diagnostics(columns: Mapping[str, np.ndarray]) -> pd.DataFrame:

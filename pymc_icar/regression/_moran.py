@@ -13,7 +13,7 @@ from pymc_icar.inference._gamma import GammaPrior
 from pymc_icar.inference._latent_moran import MoranPrior
 from pymc_icar.inference._moran_gaussian import GaussianMoran
 from pymc_icar.inference._pc import PCPrior
-from pymc_icar.regression._count_data import checked_counts, standard_covariates
+from pymc_icar.regression._count_data import checked_counts, open_sides, standard_covariates
 from pymc_icar.regression._counts import (
     dispersion_prior,
     family_title,
@@ -71,6 +71,8 @@ def _gaussian(data: RegressionData, request: Request, prior: GammaPrior) -> tupl
         _warn_of_shrinkage(data, np.abs(design.least_squares) > 3 * BETA_SD)
     else:
         _check_shrinkage(data, sample["beta"])
+    if prior is _PAPER:
+        _check_noise_prior(data, sigma2)
     return basis, sample, {}, delta.T.copy()
 
 
@@ -87,8 +89,30 @@ def _discrete(data: RegressionData, request: Request, gammas: dict[str, Any]) ->
         moran=MoranPrior(basis.roughness, taus),
     )
     sample, stats, delta = sample_latent(model, transform, request)
-    _check_shrinkage(data, sample["beta"])
+    effect = model.Z[:, len(transform) :] @ delta.mean(axis=1)
+    eta = data.X @ sample["beta"].mean(axis=(0, 1)) + effect
+    if (open_sides(data, request.family) * eta > 0).all():
+        warn(
+            f"Separation: the covariates and the {len(delta)} Moran vectors predict every response "
+            "perfectly, so only the priors bound the coefficients. Ask for fewer vectors.",
+            ReliabilityWarning,
+        )
+    else:
+        _check_shrinkage(data, sample["beta"])
     return basis, sample, stats, delta
+
+
+def _check_noise_prior(data: RegressionData, sigma2: np.ndarray) -> None:
+    """Warn if the default prior raises sigma2 by half its posterior sd, and by 2%."""
+    rows = data.rows.n
+    share = 2 * _PAPER.noise[1] / (rows * np.median(sigma2))
+    if share > max(np.sqrt(2 / rows) / 2, 0.02):
+        warn(
+            "In these units the default prior of sigma2 is not vague: it makes up about "
+            f"{min(share, 1):.0%} of the estimate, and widens every interval. Rescale the response "
+            "to a standard deviation near 1, or pass a GammaPrior with a smaller noise rate.",
+            ReliabilityWarning,
+        )
 
 
 def _check_shrinkage(data: RegressionData, beta: np.ndarray) -> None:

@@ -139,9 +139,11 @@ class SolvedByDraws(Solved):
         data, family, dispersion = self.data, self.distribution, self._dispersion(np.median)
         mean, size = self.fitted()[data.fitted], row_sizes(data.table, self.family)[data.fitted]
         gap, deviance = data.y - mean, family.deviance(data.y, mean, size, dispersion)
+        # A probability can round to 0 or 1, and then leaves no gap and no variance.
+        variance = np.where(gap == 0, 1.0, family.variance(mean, size, dispersion))
         columns = {
             "response": gap,
-            "pearson": gap / np.sqrt(family.variance(mean, size, dispersion)),
+            "pearson": gap / np.sqrt(variance),
             "deviance": np.sign(gap) * np.sqrt(np.maximum(deviance, 0)),
         }
         if self.family == "gaussian":

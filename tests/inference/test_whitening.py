@@ -73,8 +73,10 @@ def test_the_density_is_that_of_the_pymc_model(prepared):
     def variables(z):
         """The model's own, and the discarded sums."""
         theta, values = dict(zip(latent.names, z[:h, None], strict=True)), evaluate(z)[2].copy()
-        names = {"rho": "rho_logodds__", "alpha": "overdispersion_log__"}
-        point = {names.get(key, f"{key}_log__"): value for key, value in theta.items()}
+        point = {
+            "rho_logodds__" if key == "rho" else f"{key}_log__": (-2 if key == "alpha" else 1) * x
+            for key, x in theta.items()
+        }
         point["beta"] = transform @ values[:2]
         if fit.spatial in ("icar", "bym2"):
             effect, u, v, point["sums"] = np.split(values[2:], [n, 2 * n, 3 * n])
@@ -99,7 +101,11 @@ def test_the_density_is_that_of_the_pymc_model(prepared):
             sd = _spread_of_sums(target, z, len(sums))
             extra = -(np.log(sd) + (sums / sd) ** 2 / 2).sum()
         point = {key: each[0] if "_log" in key else each for key, each in point.items()}
-        height = _without_heterogeneity(logp, point, latent) if "tau_h" in model.named_vars else logp(point)
+        height = (
+            _without_heterogeneity(logp, point, latent)
+            if "tau_h" in model.named_vars
+            else logp(point)
+        )
         gaps.append(evaluate(z)[0] - height - np.linalg.slogdet(jacobian)[1] - extra)
     np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-4)
 

@@ -5,16 +5,25 @@ from itertools import count
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import stats
 from scipy.special import logit
 
 import pymc_icar as pmi
 from pymc_icar.inference._whitening import Whitened
+from pymc_icar.regression._diagnostics import warn_if_unreliable
 from tests import cases, dense
 from tests.checks import assert_draws_have_quantiles
-from tests.dense_counts import mixing_cdf, response, scaled_covariance, simulate, weighted_quantiles
-from tests.distributions.helpers import disconnected_on_purpose
+from tests.dense_counts import (
+    mixing_cdf,
+    public_data,
+    response,
+    scaled_covariance,
+    simulate,
+    weighted_quantiles,
+)
+from tests.distributions.helpers import disconnected_on_purpose, interpreted  # noqa: F401
 
 W = cases.random_weights([5, 2, 1], seed=1, weighted=True)
 QUICK = {"random_seed": 1, "progressbar": False, "chains": 1, "draws": 20, "tune": 100}
@@ -116,10 +125,30 @@ def test_bad_chains_are_reported():
         pmi.fit("y ~ x", table, spatial="bym2", **options | QUICK | {"chains": 4, "tune": 0})
 
 
-def public_data(name, table, edges):
-    table = pd.read_csv(cases.data_path(f"{name}/{table}.csv"))
-    edges = pd.read_csv(cases.data_path(f"{name}/{edges}.csv"))
-    return table, pmi.ArealGraph.from_edges(edges, n=len(table))
+def test_chains_that_never_move_disagree():
+    stuck = np.repeat([[0.1], [0.7], [0.3], [0.9]], 20, axis=1)
+    with pytest.warns(pmi.ReliabilityWarning, match="chains disagree"):
+        warn_if_unreliable({"sigma": stuck}, {}, False)
+
+
+@pytest.mark.parametrize("spatial", ["icar", "bym2"])
+def test_one_huge_count_is_fitted(spatial):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"y": np.r_[100_000, rng.poisson(2, 71)], "x": rng.normal(size=72)})
+    options = QUICK | {"family": "poisson", "spatial": spatial, "draws": 200, "tune": 200}
+    fit = pmi.fit("y ~ x", table, pmi.ArealGraph.lattice(8, 9), **options)
+    first = fit.predict(noise=False).iloc[0]
+    assert first["mean"] == pytest.approx(100_000, abs=150)
+    assert first["sd"] == pytest.approx(100_000**0.5, rel=0.3)
+
+
+def test_predictive_sampling_takes_alpha_from_the_fit():
+    counts = np.random.default_rng(0).negative_binomial(1, 1 / 21, 400)
+    table = pd.DataFrame({"y": counts, "area": np.arange(400) % 8})
+    options = QUICK | {"family": "negative_binomial", "spatial": "none", "area": "area"}
+    fit = pmi.fit("y ~ 1", table, W, **options)
+    new = pm.sample_posterior_predictive(fit.idata, fit.model, random_seed=1, progressbar=False)
+    assert float(new.posterior_predictive["y"].std()) == pytest.approx(counts.std(), rel=0.15)
 
 
 @pytest.mark.parametrize("edges", ["edges_connected", "edges_islands"])

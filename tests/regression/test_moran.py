@@ -7,10 +7,17 @@ from scipy import stats
 
 import pymc_icar as pmi
 from pymc_icar.inference._knots import find_mode
+from pymc_icar.inference._moran_gaussian import GaussianMoran
 from tests import cases, dense
 from tests.checks import assert_draws_have_quantiles
-from tests.dense_counts import moran_covariance, moran_spectrum, simulate, weighted_quantiles
-from tests.distributions.helpers import interpreted  # noqa: F401
+from tests.dense_counts import (
+    moran_covariance,
+    moran_spectrum,
+    public_data,
+    simulate,
+    weighted_quantiles,
+)
+from tests.distributions.helpers import disconnected_on_purpose, interpreted  # noqa: F401
 
 W = cases.GRAPHS["irregular"]
 RUN = {"spatial": "moran", "random_seed": 1, "progressbar": False}
@@ -103,22 +110,84 @@ def test_the_restricted_model_centres_beta_on_least_squares():
     assert np.abs(error).max() < 4 / np.sqrt(4000)
 
 
+def infant_coefficients(**options):
+    table, graph = public_data("infant", "infant", "infant_edges")
+    formula = "deaths ~ I(low_weight / births) + black + hispanic + gini + affluence + stability"
+    options = RUN | {"family": "poisson", "offset": np.log(table["births"]), "chains": 1} | options
+    return pmi.fit(formula, table, graph, **options).idata.posterior["beta"].to_numpy()[0]
+
+
 def test_hughes_table_1():
-    table = pd.read_csv(cases.data_path("infant/infant.csv"))
-    edges = pd.read_csv(cases.data_path("infant/infant_edges.csv"))
-    fit = pmi.fit(
-        "deaths ~ I(low_weight / births) + black + hispanic + gini + affluence + stability",
-        table,
-        pmi.ArealGraph.from_edges(edges, n=len(table)),
-        family="poisson",
-        offset=np.log(table["births"]),
-        **RUN | {"chains": 1, "draws": 2000, "tune": 300},
-    )
-    beta = fit.idata.posterior["beta"].to_numpy()[0]
+    beta = infant_coefficients(draws=2000, tune=300)
     published = [-5.435, 8.821, 0.004184, -0.003792, -0.5532, -0.0756, -0.02867]
     np.testing.assert_array_less(np.abs(beta.mean(0) - published), 0.3 * beta.std(0))
     widths = [0.371, 2.498, 0.002681, 0.002192, 0.8583, 0.02402, 0.02937]
     np.testing.assert_allclose(3.92 * beta.std(0), widths, rtol=0.1)
+
+
+@disconnected_on_purpose
+def test_the_icar_column_of_hughes_table_1():
+    beta = infant_coefficients(spatial="icar", draws=400, tune=150)
+    published, rounding = [-5.558, 7.754, 0.004, -0.003, -0.079, -0.077, -0.042], 0.0005
+    np.testing.assert_array_less(np.abs(beta.mean(0) - published), 0.3 * beta.std(0) + rounding)
+    np.testing.assert_allclose(3.92 * beta.std(0)[[0, 1, 4]], [0.412, 2.716, 0.96], rtol=0.2)
+
+
+def test_the_draws_with_heterogeneity_have_the_posterior():
+    """Against weighted draws from the prior."""
+    table, options = simulate(W, "poisson")
+    prior, count = pmi.GammaPrior(noise=(2, 1), spatial=(1, 0.5)), 200_000
+    run = {"chains": 1, "draws": 4000, "tune": 300, "attractive": 2, "heterogeneity": True}
+    fit = pmi.fit("y ~ 1", table, prior=prior, **options | RUN | run)
+
+    rng, M = np.random.default_rng(0), moran_spectrum(W, np.ones((30, 1)))[1][:, :2]
+    tau_s, tau_h = rng.gamma(1, 2, count), rng.gamma(2, 1, count)
+    smooth = rng.multivariate_normal([0, 0], np.linalg.inv(M.T @ dense.laplacian(W) @ M), count)
+    delta = smooth / np.sqrt(tau_s[:, None]) + rng.normal(size=(count, 2)) / np.sqrt(tau_h[:, None])
+    proposal = stats.t(4, np.log(table["y"].sum() / np.exp(table["o"]).sum()), 0.12)
+    beta = proposal.rvs(count, random_state=rng)
+    eta = beta[:, None] + table["o"].to_numpy() + delta @ M.T
+    log_weights = eta @ table["y"].to_numpy() - np.exp(eta).sum(axis=1) - proposal.logpdf(beta)
+    weights = np.exp(log_weights - log_weights.max())
+    assert weights.sum() ** 2 / (weights**2).sum() > 15_000
+    expected = [weighted_quantiles(each, log_weights) for each in (beta, tau_s, tau_h)]
+    assert_draws_have_quantiles(fit._solved.columns().values(), expected)
+
+
+def test_chains_cross_between_the_two_precisions():
+    table, options = simulate(W, "poisson", level=6)
+    run = {"chains": 2, "draws": 500, "tune": 200, "attractive": 8, "heterogeneity": True}
+    assert pmi.fit("y ~ x", table, **options | RUN | run).summary()["ess_bulk"].min() > 400
+
+
+def test_an_envelope_that_is_too_low_is_raised(monkeypatch):
+    case, envelope = cases.simulate(W, tau=0.1, layout="weighted"), GaussianMoran._envelope
+    expected = case.fit(**RUN, attractive=5).summary()
+
+    def dented(self, progressbar):
+        cells, size, bounds = envelope(self, progressbar)
+        return cells, size, bounds - 2 * (cells[:, 1] > -np.log(expected["estimate"]["sigma2"]))
+
+    monkeypatch.setattr(GaussianMoran, "_envelope", dented)
+    sigma2 = case.fit(**RUN, attractive=5).idata.posterior["sigma2"]
+    assert float((sigma2 < expected["estimate"]["sigma2"]).mean()) == pytest.approx(0.5, abs=0.045)
+
+
+@pytest.mark.filterwarnings("ignore:NUTS diverged")
+def test_separation_by_the_vectors_is_reported():
+    table = pd.DataFrame({"y": np.arange(32) < 16})
+    options = RUN | {"family": "bernoulli", "attractive": 2, "chains": 1, "draws": 50, "tune": 50}
+    with pytest.warns(pmi.ReliabilityWarning, match="Separation: .* 2 Moran vectors"):
+        fit = pmi.fit("y ~ 1", table, pmi.ArealGraph.lattice(8, 4), **options)
+    assert np.isfinite(fit.residuals()).all(axis=None)
+
+
+def test_a_response_so_small_that_the_prior_sets_sigma2_is_reported():
+    case = cases.simulate(W)
+    case = case.assign(y=case.table["y"] / 1000)
+    with pytest.warns(pmi.ReliabilityWarning, match="prior of sigma2 is not vague"):
+        case.fit(**RUN, attractive=5, draws=100)
+    case.fit(**RUN, attractive=5, draws=100, prior=pmi.GammaPrior((0.01, 1e-9), (0.5, 1e-9)))
 
 
 def test_a_prior_that_is_not_vague_in_these_units_is_reported():
