@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import linprog
+from scipy.special import log_softmax, xlogy
 
-from pymc_icar._messages import listing
+from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.engines._design import orthonormalise
 from pymc_icar.engines._rows import Rows
 from pymc_icar.regression._data import RegressionData, TableRows
@@ -28,7 +29,23 @@ def _not_counts(values: np.ndarray) -> np.ndarray:
     return ~np.isfinite(values) | (values < 0) | (values != np.round(values))
 
 
-def check_trials(rows: TableRows, needed: np.ndarray | bool = True) -> None:
+def _check_offset_size(rows: TableRows) -> None:
+    largest = np.abs(np.where(np.isfinite(rows.offset), rows.offset, 0))
+    remedy = "It is added on the log or logit scale: pass the logarithm of an exposure."
+    _refuse(rows, largest > 50, "The offset is beyond 50 in size", remedy)
+
+
+def check_predictable(rows: TableRows, family: str) -> None:
+    if rows.trials is not None and family != "binomial":
+        raise ValueError(f'trials= belongs to family="binomial", not {family!r}. Drop it.')
+    if family != "gaussian":
+        if (rows.weights != 1).any():
+            raise ValueError(f"family={family!r} takes no weights. Use offset= or trials=.")
+        _check_offset_size(rows)
+        _check_trials(rows)
+
+
+def _check_trials(rows: TableRows, needed: np.ndarray | bool = True) -> None:
     if rows.trials is not None:
         _refuse(
             rows,
@@ -49,7 +66,7 @@ def checked_counts(data: RegressionData, family: str) -> RegressionData:
         "trials=." if family in _BINARY else "offset=, on the log scale."
     )
     _refuse(rows, present & _not_counts(y), f"{name} is negative or not a whole number", remedy)
-    check_trials(rows, present)
+    _check_trials(rows, present)
     size = row_sizes(rows, family)
     if family in _BINARY:
         _refuse(rows, y > size, f"{name} exceeds trials", "trials counts successes and failures.")
@@ -59,13 +76,25 @@ def checked_counts(data: RegressionData, family: str) -> RegressionData:
         f"{name} is positive although the exposure is zero (an offset of -inf)",
         "No rate can produce that. Raise those exposures, or make those responses missing.",
     )
-    largest = np.abs(np.where(np.isfinite(rows.offset), rows.offset, 0))
-    remedy = "It is added on the log or logit scale: pass the logarithm of an exposure."
-    _refuse(rows, largest > 50, "The offset is beyond 50 in size", remedy)
+    _check_offset_size(rows)
     fitted = data.fitted[(np.isfinite(rows.offset) & (size > 0))[data.fitted]]
     if not len(fitted):
         raise ValueError("No row with a response has any exposure or trials. Check those columns.")
+    if family not in _BINARY and _looks_like_expected_cases(rows.offset[fitted], y[fitted]):
+        warn(
+            "The counts are about equal to the offset, and not in proportion to its exponential. "
+            "If it holds expected cases, pass their logarithm.",
+            ReliabilityWarning,
+        )
     return replace(data, fitted=fitted, rows=Rows(data.graph._operator, rows.area[fitted]))
+
+
+def _looks_like_expected_cases(offset: np.ndarray, y: np.ndarray) -> bool:
+    """Whether it shares out the events far better than any root of its exponential does."""
+    if offset.min() < 0 or not y.sum() / 2 < offset.sum() < 2 * y.sum():
+        return False
+    logged = max(y @ log_softmax(power * offset) for power in np.linspace(0, 1, 21))
+    return bool(xlogy(y, offset / offset.sum()).sum() > logged + 5)
 
 
 def open_sides(data: RegressionData, family: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
 from pymc_icar.engines._rows import check_weights
 from pymc_icar.inference._families import FAMILIES, Family
-from pymc_icar.regression._count_data import check_trials, row_sizes
+from pymc_icar.regression._count_data import check_predictable, row_sizes
 from pymc_icar.regression._data import RegressionData, TableRows
 from pymc_icar.regression._residuals import residual_table
 from pymc_icar.regression._solved import Description, Solved
@@ -114,7 +114,7 @@ class SolvedByDraws(Solved):
         return self.effect_draws(np.arange(n)).T.reshape(*self.sample["beta"].shape[:2], n)
 
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
-        check_trials(rows)
+        check_predictable(rows, self.family)
         if noise:
             check_weights(rows.weights, rows.index, "Fill them in, or pass noise=False.")
         family, dispersion = self.distribution, self._dispersion()

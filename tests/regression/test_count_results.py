@@ -154,6 +154,9 @@ def test_what_a_fit_does_not_have():
         (lambda: plain.relative_risk(relative_to="offset"), "no offset"),
         (lambda: plain.relative_risk(relative_to="mean"), "Choose from"),
         (lambda: plain.relative_risk(0), "positive ratio"),
+        (lambda: plain.predict(table, trials=3), "belongs to family"),
+        (lambda: plain.predict(table, weights=3), "takes no weights"),
+        (lambda: plain.predict(table, offset=2500), "pass the logarithm"),
         (pmi.fit("y ~ x", table, W).relative_risk, "no relative risks for family='gaussian'"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -142,6 +142,16 @@ def test_one_huge_count_is_fitted(spatial):
     assert first["sd"] == pytest.approx(100_000**0.5, rel=0.3)
 
 
+def test_expected_cases_that_were_not_logged_are_reported():
+    rng = np.random.default_rng(0)
+    expected = 1 + rng.exponential(6, 100)
+    table = pd.DataFrame({"y": rng.poisson(expected), "area": np.arange(100) % 8})
+    options = QUICK | {"family": "poisson", "spatial": "none", "area": "area"}
+    with pytest.warns(pmi.ReliabilityWarning, match="pass their logarithm"):
+        pmi.fit("y ~ 1", table, W, offset=expected, **options)
+    pmi.fit("y ~ 1", table, W, offset=np.log(300 * expected), **options)
+
+
 def test_predictive_sampling_takes_alpha_from_the_fit():
     counts = np.random.default_rng(0).negative_binomial(1, 1 / 21, 400)
     table = pd.DataFrame({"y": counts, "area": np.arange(400) % 8})
