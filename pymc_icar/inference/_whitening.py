@@ -92,12 +92,17 @@ class Whitened:
             model.moran.mixture if model.moran else _NO_MIXTURE,
         )
         codes = {Binomial: terms.BINOMIAL, NegativeBinomial: terms.NEGATIVE_BINOMIAL}
+        y, size, offset = (np.array(each, float) for each in (model.y, model.size, model.offset))
+        distinct, repeats = np.unique(y, return_counts=True)
         rows = terms.Rows(
             codes.get(type(model.family), terms.POISSON),
-            *(np.array(each, float) for each in (model.y, model.size, model.offset)),
+            y,
+            size,
+            offset,
             model.area.astype(np.uint32),
             np.array(model.Z.T, order="C"),
-            *(each.astype(float) for each in np.unique(model.y, return_counts=True)),
+            distinct,
+            repeats.astype(float),
         )
         indices, weights, islands = [np.zeros(0)] * 6, np.zeros(0), np.zeros(0, bool)
         if (laplacian := model.laplacian) is not None:
@@ -105,13 +110,9 @@ class Whitened:
             first, second, weights = laplacian.edges
             indices = [starts, below, order, laplacian.labels, first, second]
             islands = laplacian.sizes[laplacian.labels] == 1
-        areas = Areas(
-            *(each.astype(np.uint32) for each in indices),
-            np.array(weights),
-            islands,
-            0 if laplacian is None else int(laplacian.n_components),
-            *self._half_point,
-        )
+        components = 0 if laplacian is None else int(laplacian.n_components)
+        unsigned = [each.astype(np.uint32) for each in indices]
+        areas = Areas._make([*unsigned, np.array(weights), islands, components, *self._half_point])
         return grid, priors, rows, areas
 
     def evaluator(self) -> Evaluator:

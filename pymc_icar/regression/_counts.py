@@ -74,7 +74,8 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
         gammas["sigma"] = 1.0, exponential_rate(*prior.sigma)
         words.append("penalised complexity with P(sigma > {:g}) = {:.3g}".format(*prior.sigma))
         if spatial == "bym2":
-            mixing = MixingPrior.of(laplacian, *prior.rho, request.progressbar)
+            bound, probability = prior.rho
+            mixing = MixingPrior.of(laplacian, bound, probability, request.progressbar)
             words[-1] += " and P(rho < {:g}) = {:.3g}".format(*prior.rho)
 
     model = latent_model(

@@ -43,7 +43,8 @@ def _nutpie(target: Whitened, request: Request, target_accept: float) -> Sample:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    (chains, draws), finished = request.shape, []
+    chains, draws = request.shape
+    finished: list[None] = []
 
     def make_density() -> Any:
         evaluate = target.evaluator()
