@@ -20,10 +20,12 @@ if TYPE_CHECKING:
     from pymc_icar.inference._gamma import GammaPrior
     from pymc_icar.inference._pc import PCPrior
     from pymc_icar.regression._comparison import PriorComparison, compare_priors
+    from pymc_icar.regression._coverage import coverage
     from pymc_icar.regression._densities import kl_divergence, neighbor_correlation, prior_density
     from pymc_icar.regression._fit import fit
     from pymc_icar.regression._result import Fit
     from pymc_icar.regression._select import Selection, select
+    from pymc_icar.regression._simulate import simulate
     from pymc_icar.steps._centered_gibbs import CenteredGibbs
     from pymc_icar.steps._sgs import SGS
     from pymc_icar.steps._spm import LaplaceApproximation, spm
@@ -53,11 +55,13 @@ __all__ = [
     "Selection",
     "SumZeroICAR",
     "compare_priors",
+    "coverage",
     "fit",
     "kl_divergence",
     "neighbor_correlation",
     "prior_density",
     "select",
+    "simulate",
     "spm",
 ]
 
@@ -85,11 +89,13 @@ _MODULES = {
     "Selection": "regression._select",
     "SumZeroICAR": "distributions._sum_zero",
     "compare_priors": "regression._comparison",
+    "coverage": "regression._coverage",
     "fit": "regression._fit",
     "kl_divergence": "regression._densities",
     "neighbor_correlation": "regression._densities",
     "prior_density": "regression._densities",
     "select": "regression._select",
+    "simulate": "regression._simulate",
     "spm": "steps._spm",
 }
 

@@ -2,13 +2,16 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
 
 import numpy as np
 
 _PACKAGE = Path(__file__).parent
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class DisconnectedGraphWarning(UserWarning):
@@ -21,10 +24,29 @@ class ReliabilityWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings, and NumPy's, in a list. catch_warnings is not thread-safe."""
+    messages: list[str] = []
+
+    def note(kind: str, _: int) -> None:
+        messages.append(f"NumPy met a floating-point error: {kind}.")
+
+    token = _COLLECTED.set(messages)
+    try:
+        with np.errstate(all="call", under="ignore", call=note):
+            yield messages
+    finally:
+        _COLLECTED.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

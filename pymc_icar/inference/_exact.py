@@ -1,5 +1,7 @@
 """The exact posterior: quadrature over psi, with beta and sigma2 in closed form given psi."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_icar._memory import chunks
@@ -7,7 +9,12 @@ from pymc_icar._progress import track
 from pymc_icar.engines._table import Table
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._effects import EffectNodes
-from pymc_icar.inference._marginals import Quantile, StudentMixture, inverse_gamma_mixture
+from pymc_icar.inference._marginals import (
+    Quantile,
+    StudentMixture,
+    Vectorised,
+    inverse_gamma_mixture,
+)
 from pymc_icar.inference._posterior import Posterior
 
 
@@ -19,11 +26,12 @@ class ExactPosterior:
     def table(self) -> Table:
         return self._posterior.table
 
-    def _parameter(self, probability: float) -> float:
-        return float(self.table.engine.parameter_at(self._psi.quantile(np.array(probability))))
+    def _parameter(self, probability: np.ndarray) -> np.ndarray:
+        return self.table.engine.parameter_at(self._psi.quantile(probability))
 
-    def quantiles(self) -> list[Quantile]:
-        """Of each coefficient, sigma2 and any spatial parameter, in the user's units."""
+    @cached_property
+    def _given_psi(self) -> tuple[StudentMixture, np.ndarray]:
+        """The coefficients, and the scale of sigma2's inverse gamma at each node."""
         table, dof, psi = self._posterior.table, self._posterior.dof, self._psi
         design = table.engine.design
         location, scale = np.empty((2, table.engine.p, len(psi.nodes)))
@@ -35,11 +43,21 @@ class ExactPosterior:
             location[:, part] = design.beta(theta).T
             scale[:, part] = np.linalg.norm(design.beta_per_theta @ spread, axis=2).T
         beta = StudentMixture(psi.weights, location, scale * np.sqrt(squares / dof), dof)
+        return beta, design.scale**2 * squares / 2
+
+    def quantiles(self) -> list[Quantile]:
+        """Of each coefficient, sigma2 and any spatial parameter, in the user's units."""
+        beta, scale = self._given_psi
         return [
-            *(beta.row(index) for index in range(table.engine.p)),
-            inverse_gamma_mixture(psi.weights, dof / 2, design.scale**2 * squares / 2),
-            *([self._parameter] if table.engine.parameter else []),
+            *(beta.row(index) for index in range(self.table.engine.p)),
+            inverse_gamma_mixture(beta.weights, beta.dof / 2, scale),
+            *([Vectorised(self._parameter)] if self.table.engine.parameter else []),
         ]
+
+    def effect_variance(self) -> Quantile:
+        """Of sigma2 / tau, for an ICAR effect."""
+        beta, scale = self._given_psi
+        return inverse_gamma_mixture(beta.weights, beta.dof / 2, scale * np.exp(-self._psi.nodes))
 
     def draw(self, shape: tuple[int, int], rng: np.random.Generator, progressbar: bool) -> Draws:
         """Independent draws: psi by inversion, then sigma2, then beta."""

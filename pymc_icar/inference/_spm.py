@@ -85,6 +85,12 @@ class ProfiledMode:
             *(partial(_lognormal, mean, sd) for mean, sd in variances),
         ]
 
+    def effect_variance(self) -> Quantile:
+        """Of sigma2 / tau, which is lognormal too."""
+        mean = self._mode[-2] - self._mode[-1] + 2 * np.log(self._posterior.engine.design.scale)
+        sd = np.linalg.norm(self._covariance_root[-2] - self._covariance_root[-1])
+        return partial(_lognormal, mean, float(sd))
+
     def draw(self, shape: tuple[int, int], rng: np.random.Generator, progressbar: bool) -> Draws:
         values = self._mode + rng.standard_normal((*shape, len(self._mode))) @ (
             self._covariance_root.T

@@ -1,0 +1,1 @@
+"""Simulation studies, each run as ``python -m benchmarks.studies.NAME``. See docs/studies.md."""

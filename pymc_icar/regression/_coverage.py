@@ -1,0 +1,239 @@
+"""A frequentist study of the Gaussian models: its arguments and its tables."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_icar._memory import require_floats
+from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, listing, warn
+from pymc_icar._progress import progress
+from pymc_icar.engines._choice import ENGINES
+from pymc_icar.inference._autologistic_workers import check_jobs
+from pymc_icar.regression._fit import fit
+from pymc_icar.regression._replicates import EFFECT_VARIANCE, Analysis, Outcome, outcomes
+from pymc_icar.regression._result import check_prob
+from pymc_icar.regression._simulate import DEPENDENCE, Truth, prepare_design
+
+_FIT_KEYWORDS = ("spatial", "method", "prior", "engine", "draws", "chains", "tune")
+
+
+def _names(argument: str, given: Any, known: Collection[str]) -> list[str]:
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
+        raise ValueError(
+            f"{argument} names {listing(unknown)}, which this model does not have. Choose from "
+            f"{listing(known, 20)}."
+        )
+    return names
+
+
+def _options(label: str, given: Any, truth: Truth) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or set(given) - set(_FIT_KEYWORDS):
+        raise ValueError(
+            f"fits[{label!r}] must be a dict with some of the keys {listing(_FIT_KEYWORDS)}, such "
+            f"as {{'method': 'spm'}}, not {given!r}."
+        )
+    defaults = {name: (fit.__kwdefaults__ or {})[name] for name in _FIT_KEYWORDS}
+    options = defaults | {"spatial": truth.spatial} | dict(given)
+    check_choice("spatial", options["spatial"], DEPENDENCE)
+    check_choice("engine", options["engine"], ENGINES)
+    for name, least in {"draws": 1, "chains": 1, "tune": 0}.items():
+        check_count(name, options[name], least)
+    chains, draws = int(options["chains"]), int(options["draws"])
+    floats = 4 * chains * draws * (len(truth.beta) + 4)
+    require_floats(floats, f"Keeping {chains:,} x {draws:,} draws", "Ask for fewer draws.")
+    return options
+
+
+def _true_values(truth: Truth) -> dict[str, float]:
+    names = (f"beta[{name}]" for name in truth.data.coefficients)
+    values = dict(zip(names, truth.beta, strict=True)) | truth.scalars
+    if truth.spatial == "icar":
+        values[EFFECT_VARIANCE] = values["sigma2"] / values["tau"]
+    return values
+
+
+def _analyses(truth: Truth, fits: Any, parameters: Any, prob: float, hpd: Any) -> list[Analysis]:
+    check_prob(prob)
+    fits = {"default": {}} if fits is None else fits
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(key, str) for key in fits)):
+        raise ValueError(
+            "fits must be a dict from names to keywords of fit(), such as "
+            f"{{'exact': {{}}, 'spm': {{'method': 'spm'}}}}, not {fits!r}."
+        )
+    known = _true_values(truth)
+    if parameters is None:
+        parameters = [name for name in known if name != EFFECT_VARIANCE]
+    wanted = _names("parameters", parameters, known)
+    if isinstance(hpd, bool | np.bool_):
+        hpd = wanted if hpd else []
+    shortest, analyses = _names("hpd", hpd, known), []
+    for label, given in fits.items():
+        options = _options(label, given, truth)
+        # In another model, sigma2 means something else.
+        same = options["spatial"] == truth.spatial
+        names = [name for name in wanted if same or name.startswith("beta[")]
+        if not names:
+            raise ValueError(
+                f"parameters leaves nothing to study for the fit {label!r}. Name at least one; a "
+                "fit of another model than the simulated one shares only its coefficients."
+            )
+        analyses.append(Analysis(label, options, {n: n in shortest for n in names}, prob))
+    return analyses
+
+
+def _rows(analysis: Analysis, results: list[Outcome], known: dict[str, float]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product([list(analysis.hpd), range(len(results))])
+    values = np.stack([each.values for each in results], axis=1).reshape(-1, 3)
+    table = pd.DataFrame(values, index, ["estimate", "lower", "upper"])
+    table.insert(0, "truth", np.repeat([known[name] for name in analysis.hpd], len(results)))
+    table["error"] = [each.error for each in results] * len(analysis.hpd)
+    table["warning"] = [" ".join(each.warnings) for each in results] * len(analysis.hpd)
+    return table
+
+
+def _performance(rows: pd.DataFrame) -> dict[str, Any]:
+    """Of one fit and parameter."""
+    done, truth = rows[rows["error"] == ""], rows["truth"].iloc[0]
+    error = done["estimate"] - truth
+    measures = {
+        "coverage": 1.0 * ((done["lower"] <= truth) & (truth <= done["upper"])),
+        "width": done["upper"] - done["lower"],
+        "bias": error,
+        "mae": error.abs(),
+    }
+    result = {"truth": truth}
+    for name, values in measures.items():
+        result |= {name: values.mean(), f"{name}_se": values.sem()}
+    rmse = np.sqrt((error**2).mean())
+    result |= {"rmse": rmse, "rmse_se": (error**2).sem() / (2 * rmse)}
+    return result | {"failed": len(rows) - len(done), "warned": (rows["warning"] != "").sum()}
+
+
+def _commonest(messages: list[str]) -> str:
+    """An example of each of the commonest kinds, which differ in more than their numbers."""
+    kinds = [re.sub(r"[-+.e]*\d+", "", message)[:40] for message in messages]
+    common = Counter(kinds).most_common(3)
+    return "".join(f"\n  {count} like: {messages[kinds.index(kind)]}" for kind, count in common)
+
+
+def _report(label: str, results: list[Outcome]) -> None:
+    if errors := [each.error for each in results if each.error]:
+        warn(
+            f"The fit {label!r} failed on {len(errors)} of {len(results)} data sets. Its figures "
+            f"describe the others, and may flatter it.{_commonest(errors)}",
+            ReliabilityWarning,
+        )
+    if warned := [each.warnings for each in results if each.warnings]:
+        warn(
+            f"The fit {label!r} warned on {len(warned)} of {len(results)} data sets, which its "
+            f"figures include.{_commonest([message for each in warned for message in each])}",
+            ReliabilityWarning,
+        )
+
+
+def coverage(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any = None,
+    *,
+    beta: Any,
+    sigma2: float,
+    tau: float | None = None,
+    rho: float | None = None,
+    spatial: str = "icar",
+    area: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    fits: Mapping[str, Mapping[str, Any]] | None = None,
+    parameters: Collection[str] | None = None,
+    prob: float = 0.95,
+    hpd: bool | Collection[str] = False,
+    summarize: bool = True,
+    replicates: int = 1000,
+    n_jobs: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Simulate data sets, fit each, and measure how often the intervals cover the truth.
+
+    The data sets are those of :func:`simulate` with the same seed, and the estimates and intervals
+    those of ``fit(...).summary()``. The results do not depend on the number of workers.
+
+    Parameters
+    ----------
+    formula, data, W, beta, sigma2, tau, rho, spatial, area, weights, offset
+        The true model, as in :func:`simulate`.
+    fits : dict, optional
+        From a name to keywords of :func:`fit`: any of `spatial`, `method`, `prior`, `engine`,
+        `draws`, `chains` and `tune`. All see the same data sets. By default the true model is
+        fitted in the default way. Of another model, only the coefficients are studied.
+    parameters : list of str, optional
+        Rows of a summary, by default all of them; fewer take less time. The ICAR model also has
+        ``"sigma2/tau"``, the variance of its effect.
+    prob : float
+        The probability in each interval.
+    hpd : bool or list of str
+        Take the shortest intervals, for all parameters or for these.
+    summarize : bool
+        If false, return a row for each fit, parameter and replicate, with ``truth``,
+        ``estimate``, ``lower``, ``upper`` and the text of any ``error`` and ``warning``.
+    replicates : int
+        The number of data sets.
+    n_jobs : int, optional
+        By default a process a core, or what an open ``joblib.parallel_config`` says.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit and parameter: ``truth``; ``coverage``, mean ``width``, ``bias``,
+        ``mae`` and ``rmse``, each followed by its Monte Carlo standard error, such as
+        ``coverage_se``; and the numbers of data sets on which the fit ``failed``, which the figures
+        leave out, and ``warned``. If there are any, a ReliabilityWarning gives the reasons.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc_icar as pmi
+    >>> table, graph = pd.DataFrame({"x": np.arange(100)}), pmi.ArealGraph.lattice(10, 10)
+    >>> study = pmi.coverage(
+    ...     "y ~ x", table, graph, beta=[1, 2], sigma2=1, tau=0.5, replicates=5, n_jobs=1
+    ... )
+    >>> list(study.loc["default"].index)
+    ['beta[Intercept]', 'beta[x]', 'sigma2', 'tau']
+    """
+    check_count("replicates", replicates, least=2)
+    check_jobs(n_jobs)
+    design = prepare_design(formula, data, W, area, weights, offset)
+    truth = Truth.checked(design, spatial, beta, random_seed, sigma2=sigma2, tau=tau, rho=rho)
+    analyses, known = _analyses(truth, fits, parameters, prob, hpd), _true_values(truth)
+    floats = 50 * int(replicates) * sum(len(each.hpd) for each in analyses)
+    require_floats(floats, f"Keeping the results of {replicates:,} data sets", "Ask for fewer.")
+
+    results: list[list[Outcome]] = [[] for _ in analyses]
+    with (
+        progress("Fitting data sets", replicates, progressbar) as advance,
+        closing(outcomes(truth, analyses, replicates, n_jobs)) as stream,
+    ):
+        for replicate in stream:
+            for own, outcome in zip(results, replicate, strict=True):
+                own.append(outcome)
+            advance()
+
+    tables = []
+    for analysis, own in zip(analyses, results, strict=True):
+        _report(analysis.label, own)
+        rows = _rows(analysis, own, known)
+        if summarize:
+            measures = {name: _performance(rows.loc[name]) for name in analysis.hpd}
+            rows = pd.DataFrame.from_dict(measures, orient="index")
+        tables.append(rows)
+    names = ["fit", "parameter", *([] if summarize else ["replicate"])]
+    labels = [analysis.label for analysis in analyses]
+    return pd.concat(tables, keys=labels).rename_axis(names)
