@@ -86,7 +86,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, HIS_REPLICATES, all_cells=True)
+    options = arguments(__doc__, HIS_REPLICATES)
     table = beside_his(
         run_cells("de-oliveira", ALL if options.all_cells else SHOWN, study, options)
     )

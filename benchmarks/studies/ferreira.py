@@ -40,7 +40,7 @@ def study(
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 1000, all_cells=True)
+    options = arguments(__doc__, 1000)
     results = run_cells("ferreira", ALL if options.all_cells else SHOWN, study, options)
     shown = results[results["sigma2"] == 100]
     for measure in ("coverage", "width", "rmse"):

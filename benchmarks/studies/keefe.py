@@ -33,7 +33,7 @@ def study(
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 1000, all_cells=True)
+    options = arguments(__doc__, 1000)
     results = run_cells("keefe", ALL if options.all_cells else SHOWN, study, options)
     shown = results[(results["neighbors"] == "rook") & (results["p"] == 6)]
     rows = [("tau", "coverage"), ("tau", "width"), ("tau", "rmse"), ("sigma2", "coverage")]

@@ -15,21 +15,22 @@ import pymc_icar as pmi
 from benchmarks.measure import print_machine
 
 Cell = dict[str, Any]
+PUBLISHED = Path("docs/studies")
 
 
-def arguments(description: str | None, replicates: int, all_cells: bool) -> argparse.Namespace:
+def arguments(description: str | None, replicates: int, cells: bool = True) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     add = parser.add_argument
     add("--replicates", type=int, default=replicates, help="data sets a cell; fewer for a trial")
-    add("--jobs", type=int, default=-1, help="processes; by default one a core")
-    add("--output", type=Path, help="by default docs/studies, or . if the size is changed")
-    add("--resume", action="store_true", help="keep the cells that the output already has")
-    if all_cells:
+    add("--output", type=Path, help=f"by default {PUBLISHED}, or . if the size is changed")
+    if cells:
+        add("--jobs", type=int, default=-1, help="processes; by default one a core")
+        add("--resume", action="store_true", help="keep the cells that the output already has")
         add("--all-cells", action="store_true", help="the paper's whole design")
     options = parser.parse_args(namespace=argparse.Namespace(all_cells=False))
     if options.output is None:
         published = options.replicates == replicates and not options.all_cells
-        options.output = Path("docs/studies" if published else ".")
+        options.output = PUBLISHED if published else Path()
     options.output.mkdir(parents=True, exist_ok=True)
     print_machine()
     return options
@@ -47,16 +48,21 @@ def run_cells(
     saved = pd.read_csv(path) if options.resume and path.exists() else None
     for cell in cells:
         key = cell | {"replicates": options.replicates}
-        if saved is not None and (done := (saved[list(key)] == pd.Series(key)).all(axis=1)).any():
-            tables.append(saved[done])
-            continue
-        start, rng = time.process_time(), np.random.default_rng(zlib.crc32(repr(cell).encode()))
-        table = study(rng, {"replicates": options.replicates, "n_jobs": options.jobs}, **cell)
-        table = table.reset_index()
-        tables.append(table.assign(**key)[[*key, *table]])
-        pd.concat(tables).to_csv(path, index=False, float_format="%.4g")
-        print(f"{cell}: {time.process_time() - start:.1f} CPU s in this process", flush=True)
+        if saved is None or not _matches(saved, key).any():
+            start, rng = time.monotonic(), np.random.default_rng(zlib.crc32(repr(cell).encode()))
+            size = {"replicates": options.replicates, "n_jobs": options.jobs}
+            table = study(rng, size, **cell).reset_index()
+            table = table.assign(**key)[[*key, *table]]
+            pd.concat([saved, table]).to_csv(path, index=False, float_format="%.4g")
+            # Read back, so that a resumed run reports the same rounded figures as a whole one.
+            saved = pd.read_csv(path)
+            print(f"{cell}: {time.monotonic() - start:.0f} s", flush=True)
+        tables.append(saved[_matches(saved, key)])
     return pd.concat(tables, ignore_index=True)
+
+
+def _matches(table: pd.DataFrame, key: Cell) -> pd.Series:
+    return (table[list(key)] == pd.Series(key)).all(axis=1)
 
 
 def normal_covariates(graph: pmi.ArealGraph, count: int) -> tuple[str, pd.DataFrame]:
