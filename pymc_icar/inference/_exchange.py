@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_icar._progress import progress
+from pymc_icar._workers import Workers, workers
 from pymc_icar.inference import _exchange_kernel as kernel
 from pymc_icar.inference._autologistic import AutologisticPrior
-from pymc_icar.inference._autologistic_workers import Workers, workers
 from pymc_icar.inference._coupling import Coupler
 from pymc_icar.inference._coupling_kernel import GAVE_UP, PAUSED
 from pymc_icar.inference._exchange_proposal import Proposal

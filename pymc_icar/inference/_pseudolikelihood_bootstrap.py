@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from pymc_icar._progress import progress
-from pymc_icar.inference._autologistic_workers import workers
+from pymc_icar._workers import workers
 from pymc_icar.inference._coupling import Coupler, random_keys
 from pymc_icar.inference._pseudolikelihood import Point, Problem, climb, inverse_information
 

@@ -5,8 +5,8 @@ from numbers import Real
 import numpy as np
 
 from pymc_icar._messages import ReliabilityWarning, check_choice, listing, warn
+from pymc_icar._workers import check_jobs
 from pymc_icar.inference._autologistic import AutologisticPrior
-from pymc_icar.inference._autologistic_workers import check_jobs
 from pymc_icar.inference._coupling import CouplingError, Network
 from pymc_icar.inference._exchange import monte_carlo_errors, sample_exchange
 from pymc_icar.inference._pseudolikelihood import Point, Problem, separating_direction, summits

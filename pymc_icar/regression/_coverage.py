@@ -12,8 +12,8 @@ import pandas as pd
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, listing, warn
 from pymc_icar._progress import progress
+from pymc_icar._workers import check_jobs
 from pymc_icar.engines._choice import ENGINES
-from pymc_icar.inference._autologistic_workers import check_jobs
 from pymc_icar.regression._fit import fit
 from pymc_icar.regression._replicates import EFFECT_VARIANCE, Analysis, Outcome, outcomes
 from pymc_icar.regression._result import check_prob

@@ -60,6 +60,13 @@ def _names(side: Any) -> set[str]:
     return names
 
 
+def absent_responses(formula: str, table: pd.DataFrame) -> list[str]:
+    """The columns that the table lacks and that only the left side reads."""
+    left, right = parse(formula, table)
+    with _explained(formula, table):
+        return sorted(set(map(str, left.required_variables)) - _names(right) - set(table.columns))
+
+
 def _used(formula: str, side: Any, table: pd.DataFrame) -> pd.DataFrame:
     """The columns that one side reads, in types that formulaic codes rightly."""
     with _explained(formula, table):

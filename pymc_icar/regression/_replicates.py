@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
-from joblib.parallel import get_active_backend
 
 from pymc_icar._messages import collected_warnings
+from pymc_icar._workers import spread
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.inference._marginals import estimate_and_interval
 from pymc_icar.regression import _car, _icar
@@ -90,7 +89,9 @@ class _Job:
         vars(self).update(state)
         _KEPT_IN_WORKER[:] = [self.data.rows.laplacian]
 
-    def run(self, responses: np.ndarray, seed: int) -> list[Outcome]:
+    def run(self, replicate: tuple[np.ndarray, int]) -> list[Outcome]:
+        # As a pair: Dask would scatter a bare array, and lose it with the worker that held it.
+        responses, seed = replicate
         data = replace(self.data, responses=responses)
         return [each.run(data, np.random.default_rng(seed)) for each in self.analyses]
 
@@ -109,7 +110,7 @@ def outcomes(
 
     untried = set(range(len(analyses)))
     for count, each in enumerate(inputs, 1):
-        results = job.run(*each)
+        results = job.run(each)
         untried = {k for k in untried if results[k].error}
         if untried and count == min(_PATIENCE, replicates):
             first = min(untried)
@@ -121,7 +122,4 @@ def outcomes(
         if not untried:
             break
 
-    n_jobs = n_jobs or get_active_backend()[1] or -1
-    # Memory mapping would make the arrays read-only, which compiled code treats as another type.
-    parallel = Parallel(n_jobs, return_as="generator", max_nbytes=None)
-    yield from parallel(delayed(_Job.run)(job, *each) for each in inputs)
+    yield from spread(_Job.run, ((job, each) for each in inputs), n_jobs)

@@ -1,6 +1,6 @@
 """The result of a fit, with the user's names and ids on everything."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.inference._marginals import equal_tailed, shortest, shortest_of_draws
+from pymc_icar.inference._marginals import estimate_and_interval
 from pymc_icar.regression._data import RegressionData, new_rows
 from pymc_icar.regression._diagnostics import diagnostics, warn_if_unreliable
 from pymc_icar.regression._maps import check_mappable, draw_map, draw_risk_map
@@ -70,14 +70,10 @@ class Fit:
             Give the shortest intervals instead of those with equal tails.
         """
         check_prob(prob)
-        columns, known = self._solved.columns(), self._solved.quantiles()
-        quantiles = known or [partial(np.quantile, draws) for draws in columns.values()]
-        if hpd and not known:
-            intervals = [shortest_of_draws(draws, prob) for draws in columns.values()]
-        else:
-            intervals = [(shortest if hpd else equal_tailed)(each, prob) for each in quantiles]
-        table = pd.DataFrame(intervals, list(columns), ["lower", "upper"])
-        table.insert(0, "estimate", [quantile(0.5) for quantile in quantiles])
+        columns = self._solved.columns()
+        marginals = self._solved.quantiles() or columns.values()
+        rows = [estimate_and_interval(each, prob, hpd) for each in marginals]
+        table = pd.DataFrame(rows, list(columns), ["estimate", "lower", "upper"])
         return table.join(diagnostics(columns)) if self._solved.chained else table
 
     def _dataset(self, arrays: dict[str, np.ndarray], **options: Any) -> Any:

@@ -26,8 +26,9 @@ def prepare_design(
 ) -> RegressionData:
     """As for a fit, but the table need not have the response."""
     if isinstance(data, pd.DataFrame):
-        absent = set(_formula.parse(formula, data)[0].required_variables) - set(data.columns)
-        data = data.assign(**{str(name): np.linspace(1, 2, len(data)) for name in absent})
+        # Between 0 and 1, so that a logarithm, root or logit of it is finite.
+        stand_in = np.linspace(0.25, 0.75, len(data))
+        data = data.assign(**dict.fromkeys(_formula.absent_responses(formula, data), stand_in))
     return prepare(formula, data, W, area, weights, offset)
 
 
@@ -106,7 +107,8 @@ class Truth:
         """Of the fitted rows, at sigma2 = 1."""
         rows, laplacian = self.data.rows, self.data.rows.laplacian
         if self.spatial == "car":
-            block, noise = whole_block(laplacian), rng.standard_normal((1, laplacian.n))
+            block = whole_block(laplacian, progressbar=False)
+            noise = rng.standard_normal((1, laplacian.n))
             (field,) = block.draw(
                 block.limits.psi(np.array([self.scalars["rho"]])), 0 * noise, noise
             )

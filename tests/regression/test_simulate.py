@@ -66,3 +66,72 @@ def test_without_an_effect_rows_are_independent():
     (table, mean), weights = design(16), np.linspace(0.2, 5, 16)
     options = {"spatial": "none", "tau": None, "weights": weights, "offset": "offset"}
     assert_normal(draw(table=table, replicates=REPLICATES, **options), mean, np.diag(3 / weights))
+
+
+@pytest.mark.parametrize("model", [{}, {"spatial": "car", "tau": None, "rho": 0.2}])
+def test_a_seed_fixes_each_data_set_however_many_are_drawn(model):
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    many = draw(replicates=5, **model)
+    pd.testing.assert_frame_equal(draw(replicates=2, **model), many.iloc[:, :2], check_exact=True)
+    np.testing.assert_array_equal(draw(**model), many[0])
+    assert (draw(random_seed=2, **model) != many[0]).all()
+    np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+def test_rows_keep_their_labels_and_a_missing_response_stays_missing():
+    ids = list("abcdefghijklmnop")
+    graph, table = pmi.ArealGraph(LATTICE.adjacency, ids=ids), TABLE.set_axis(ids)
+    expected, backwards = draw(table=table, graph=graph), table.iloc[::-1]
+    pd.testing.assert_series_equal(draw(table=backwards, graph=graph), expected.iloc[::-1])
+    assert list(backwards) == ["x"]
+    gaps = draw(table=table.assign(y=table["x"].where(table["x"] != 2)), graph=graph)
+    assert (gaps.name, list(gaps.index[gaps.isna()])) == ("y", ["c"])
+
+
+@pytest.mark.parametrize("left", ["log(y)", "np.log(y)", "I(y / (1 + x))", "`a b`"])
+def test_draws_are_of_the_whole_left_side(left):
+    np.testing.assert_array_equal(draw(f"{left} ~ x"), draw())
+
+
+def test_coefficients_by_name():
+    summary = pd.Series({"beta[x]": 2.0, "beta[Intercept]": 1.0})
+    for beta in ({"x": 2, "Intercept": 1}, summary):
+        np.testing.assert_array_equal(draw(beta=beta), draw())
+
+
+def test_a_disconnected_graph_gets_its_warning():
+    W = cases.GRAPHS["disconnected"]
+    with pytest.warns(pmi.DisconnectedGraphWarning):
+        draw(table=design(len(W))[0], graph=W)
+
+
+CAR = {"spatial": "car", "tau": None}
+TWICE = pd.DataFrame({"x": np.arange(32.0), "area": np.arange(32) % 16})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"beta": [1]}, "a finite number for each of 'Intercept', 'x'"),
+        ({"beta": [1, np.nan]}, "a finite number"),
+        ({"beta": {"x": 1, "z": 2}}, "the coefficients are 'Intercept', 'x'"),
+        ({"sigma2": 0}, "sigma2 must be a positive number"),
+        ({"tau": None}, "tau must be a positive number"),
+        ({"rho": 0.1}, "rho= belongs to spatial='car'"),
+        ({"spatial": "none"}, "tau= belongs to spatial='icar'"),
+        ({"spatial": "bym2"}, "Choose from 'icar', 'car', 'none'"),
+        (CAR | {"rho": 0.31}, "rho_range, -0.309017 to 0.309017"),
+        (CAR | {"rho": 0.1, "table": TWICE, "area": "area"}, "several rows"),
+        ({"replicates": 0}, "replicates must be a whole number"),
+        # A stand-in for the response must never become a covariate.
+        ({"formula": "I(y / z) ~ z"}, "cannot be evaluated"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        draw(**options)
+
+
+def test_more_data_sets_than_memory_holds_are_refused():
+    with pytest.raises(MemoryError, match="Ask for fewer"):
+        draw(replicates=10**13)

@@ -1,7 +1,8 @@
-"""Long tasks run through joblib a short piece at a time, so that Ctrl-C stops every worker."""
+"""Work shared out through joblib a short piece at a time, so that Ctrl-C stops every worker."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from numbers import Integral
 from typing import Any, Protocol, Self, TypeVar
 
@@ -18,6 +19,8 @@ class Task(Protocol):
 
 
 T = TypeVar("T", bound=Task)
+U = TypeVar("U")
+_CALLS_A_ROUND = 16
 
 
 def check_jobs(n_jobs: Any) -> None:
@@ -41,10 +44,28 @@ class Workers:
         return tasks
 
 
+def _parallel(n_jobs: int | None, **options: Any) -> Parallel:
+    """A worker a core, unless `n_jobs` or an open joblib.parallel_config says otherwise."""
+    # Memory mapping would make arrays read-only: tasks write to theirs, and numba would recompile.
+    return Parallel(n_jobs or get_active_backend()[1] or -1, max_nbytes=None, **options)
+
+
+def spread(
+    function: Callable[..., U], arguments: Iterable[tuple], n_jobs: int | None
+) -> Iterator[U]:
+    """The results of many short calls, in order. For Python code, so by default on processes."""
+    calls = (delayed(function)(*each) for each in arguments)
+    if get_active_backend()[0].supports_return_generator:
+        yield from _parallel(n_jobs, return_as="generator")(calls)
+        return
+    with _parallel(n_jobs) as parallel:
+        size = _CALLS_A_ROUND * effective_n_jobs(parallel.n_jobs)
+        while some := list(islice(calls, size)):
+            yield from parallel(some)
+
+
 @contextmanager
 def workers(n_jobs: int | None) -> Iterator[Workers]:
-    """A thread a core, unless `n_jobs` or an open joblib.parallel_config says otherwise."""
-    n_jobs = n_jobs or get_active_backend()[1] or -1
-    # Tasks write to their arrays, which memory mapping would make read-only.
-    with Parallel(n_jobs, prefer="threads", max_nbytes=None) as parallel:
-        yield Workers(parallel, effective_n_jobs(n_jobs))
+    """For compiled code that releases the GIL, so by default on threads."""
+    with _parallel(n_jobs, prefer="threads") as parallel:
+        yield Workers(parallel, effective_n_jobs(parallel.n_jobs))
