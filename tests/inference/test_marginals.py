@@ -11,6 +11,7 @@ from pymc_icar.inference._marginals import (
     inverse_gamma_mixture,
     shortest,
 )
+from tests import cases
 
 PROBABILITIES = [1e-14, 1e-9, 1e-4, 0.025, 0.2999, 0.3001, 0.5, 0.975, 1 - 1e-4, 1 - 1e-9]
 _T = np.linspace(-1, 1, 601)
@@ -106,3 +107,21 @@ def test_the_shortest_interval_leaves_out_a_small_far_mode():
     half = special.ndtri((1 + 0.95 / 0.96) / 2)
     found = shortest(Vectorised(lambda p: np.interp(p, cdf, x)), 0.95)
     assert found == pytest.approx((-half, half), abs=1e-3)
+
+
+# Columbus by Brent's root finder and bounded search: the median, equal tails, and shortest ends.
+BY_BRENT = [
+    [62.476311879, 53.202373031, 72.396783456, 53.055865306, 72.241297108],
+    [-1.0176732437, -1.8182725688, -0.26333500476, -1.809048546, -0.25450934217],
+    [-0.33078650844, -0.53733751613, -0.12371082677, -0.53745430044, -0.12382786268],
+    [43.66905515, 2.2323227841, 133.8952711, 2.4116576821e-06, 118.40553428],
+    [0.18787341924, 0.0054166914234, 6.7961450216, 3.7078871498e-09, 3.2590197273],
+]
+
+
+def test_a_summary_is_what_brents_methods_give():
+    fit, expected = cases.columbus().fit(), np.array(BY_BRENT)
+    np.testing.assert_allclose(fit.summary(), expected[:, :3], rtol=1e-9)
+    # That search stops within about 1e-5 of the best share of the tails.
+    gaps = fit.summary(hpd=True)[["lower", "upper"]].to_numpy() - expected[:, 3:]
+    assert (np.abs(gaps) < 1e-5 * np.diff(expected[:, 3:])).all()
