@@ -4,6 +4,7 @@ Parameters are drawn from the prior and data from them. If the step is right, th
 value among the posterior draws is uniform. A control with a known fault shows what a failure is.
 """
 
+import argparse
 from pathlib import Path
 from typing import Any
 
@@ -48,9 +49,9 @@ def with_log_likelihood(parameters: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.column_stack([parameters, terms.sum(axis=1)])
 
 
-def ranks(model: Any, step: Any, start: dict[str, np.ndarray], replicate: int) -> np.ndarray:
+def ranks(model: Any, step: Any, start: dict[str, np.ndarray], seed: list[int]) -> np.ndarray:
     """The step is called directly: pm.sample would compile again for every data set."""
-    rng = np.random.default_rng([2021, replicate])
+    rng = np.random.default_rng(seed)
     beta, sigma2, tau = rng.normal(MEAN, SD), 4 / rng.gamma(3), rng.lognormal(-0.7, 1)
     y = pmi.simulate(FORMULA, TABLE, GRAPH, beta=beta, sigma2=sigma2, tau=tau, random_seed=rng)
     model.set_data("y_data", y.to_numpy())
@@ -67,10 +68,10 @@ def ranks(model: Any, step: Any, start: dict[str, np.ndarray], replicate: int) -
     return (draws < truth).sum(axis=0)
 
 
-def study(label: str, replicates: int) -> pd.DataFrame:
+def study(label: str, replicates: int, seed: int) -> pd.DataFrame:
     model, step = build(faulty=label == CONTROL)
     start = model.initial_point()
-    rows = [ranks(model, step, start, k) for k in track(range(replicates), label)]
+    rows = [ranks(model, step, start, [seed, k]) for k in track(range(replicates), label)]
     return pd.DataFrame(rows, columns=QUANTITIES)
 
 
@@ -91,22 +92,28 @@ def uniformity(ranks: pd.Series) -> pd.Series:
 
 def plot(results: dict[str, pd.DataFrame], path: Path) -> None:
     figure = Figure(figsize=(10, 3.6), layout="constrained")
-    panels = figure.subplots(len(results), len(QUANTITIES), sharex=True, sharey="row")
-    for row, (label, table), colour in zip(panels, results.items(), COLOURS[2:], strict=True):
+    panels = figure.subplots(
+        len(results), len(QUANTITIES), sharex=True, sharey="row", squeeze=False
+    )
+    for row, (label, table), colour in zip(panels, results.items(), COLOURS[2:], strict=False):
         band = stats.binom(len(table), 1 / BINS).interval(0.99)
         for axes, name in zip(row, QUANTITIES, strict=True):
             axes.axhspan(*band, color="lightgrey")
             axes.hist(table[name], BINS, range=(0, DRAWS + 1), histtype="step", color=colour)
         row[0].set_ylabel(label)
-    for top, bottom, name in zip(*panels, QUANTITIES, strict=True):
+    for top, bottom, name in zip(panels[0], panels[-1], QUANTITIES, strict=True):
         top.set_title(name, fontsize=10)
         bottom.set_xlabel("Rank of the truth")
     figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 1000, cells=False)
-    results = {label: study(label, options.replicates) for label in ("SGS", CONTROL)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=2021)
+    parser.add_argument("--no-control", action="store_true")
+    options = arguments(parser, 1000)
+    labels = ["SGS"] if options.no_control else ["SGS", CONTROL]
+    results = {label: study(label, options.replicates, options.seed) for label in labels}
     plot(results, options.output / "calibration.png")
     tables = {label: each.apply(uniformity).T for label, each in results.items()}
     table = pd.concat(tables, names=["sampler", "quantity"])

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import pymc_icar as pmi
 from benchmarks.studies.panels import COLOURS
-from benchmarks.studies.runner import arguments, grid, run_cells
+from benchmarks.studies.runner import cell_arguments, grid, run_cells
 
 # Every method here is equivariant to the scale of y, so his sigma2 = 0.1 repeats sigma2 = 2.
 SHOWN = grid(sigma2=(2,), p=(1, 3), rho=(0.05, 0.12, 0.25))
@@ -86,7 +86,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, HIS_REPLICATES)
+    options = cell_arguments(__doc__, HIS_REPLICATES)
     table = beside_his(
         run_cells("de-oliveira", ALL if options.all_cells else SHOWN, study, options)
     )

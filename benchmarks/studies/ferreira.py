@@ -7,7 +7,7 @@ import pandas as pd
 
 import pymc_icar as pmi
 from benchmarks.studies.panels import plot_against_tau
-from benchmarks.studies.runner import arguments, grid, normal_covariates, run_cells
+from benchmarks.studies.runner import cell_arguments, grid, normal_covariates, run_cells
 
 TAU = (0.1, 0.5, 1, 10)
 # The cells of their Figures 2 to 4.
@@ -40,7 +40,7 @@ def study(
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 1000)
+    options = cell_arguments(__doc__, 1000)
     results = run_cells("ferreira", ALL if options.all_cells else SHOWN, study, options)
     shown = results[results["sigma2"] == 100]
     for measure in ("coverage", "width", "rmse"):

@@ -5,7 +5,7 @@ import pandas as pd
 
 import pymc_icar as pmi
 from benchmarks.studies.panels import plot_against_tau
-from benchmarks.studies.runner import arguments, grid, normal_covariates, run_cells
+from benchmarks.studies.runner import cell_arguments, grid, normal_covariates, run_cells
 
 TAU = (0.01, 0.032, 0.1, 0.32, 1, 3.2, 10)
 # The cells of their Figures 2 and 3.
@@ -33,7 +33,7 @@ def study(
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 1000)
+    options = cell_arguments(__doc__, 1000)
     results = run_cells("keefe", ALL if options.all_cells else SHOWN, study, options)
     shown = results[(results["neighbors"] == "rook") & (results["p"] == 6)]
     rows = [("tau", "coverage"), ("tau", "width"), ("tau", "rmse"), ("sigma2", "coverage")]

@@ -18,22 +18,27 @@ Cell = dict[str, Any]
 PUBLISHED = Path("docs/studies")
 
 
-def arguments(description: str | None, replicates: int, cells: bool = True) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=description)
+def arguments(parser: argparse.ArgumentParser, replicates: int) -> argparse.Namespace:
+    """A run with other settings than the published one does not overwrite it."""
     add = parser.add_argument
     add("--replicates", type=int, default=replicates, help="data sets a cell; fewer for a trial")
-    add("--output", type=Path, help=f"by default {PUBLISHED}, or . if the size is changed")
-    if cells:
-        add("--jobs", type=int, default=-1, help="processes; by default one a core")
-        add("--resume", action="store_true", help="keep the cells that the output already has")
-        add("--all-cells", action="store_true", help="the paper's whole design")
-    options = parser.parse_args(namespace=argparse.Namespace(all_cells=False))
+    add("--output", type=Path, help=f"by default {PUBLISHED}, or . if the study is changed")
+    options = parser.parse_args()
     if options.output is None:
-        published = options.replicates == replicates and not options.all_cells
-        options.output = PUBLISHED if published else Path()
+        changed = {key for key, value in vars(options).items() if value != parser.get_default(key)}
+        options.output = PUBLISHED if changed <= {"jobs", "resume"} else Path()
     options.output.mkdir(parents=True, exist_ok=True)
     print_machine()
     return options
+
+
+def cell_arguments(description: str | None, replicates: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    add = parser.add_argument
+    add("--jobs", type=int, default=-1, help="processes; by default one a core")
+    add("--resume", action="store_true", help="keep the cells that the output already has")
+    add("--all-cells", action="store_true", help="the paper's whole design")
+    return arguments(parser, replicates)
 
 
 def grid(**levels: Iterable[Any]) -> list[Cell]:
