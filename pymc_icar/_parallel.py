@@ -1,6 +1,7 @@
 """Threads for native work that releases the GIL."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -23,8 +24,14 @@ def _native_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def prepare_for_threads() -> None:
+    """SciPy looks into JAX, which ArviZ imports lazily: that breaks if two threads do it first."""
+    getattr(sys.modules.get("jax"), "Array", None)
+
+
 def ordered_map(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
     """Like map, with at most `workers` items under way, so that memory stays bounded."""
+    prepare_for_threads()
     pool = ThreadPoolExecutor(workers)
     pending: deque[Future[U]] = deque()
 

@@ -9,6 +9,8 @@ from typing import Any, Protocol, Self, TypeVar
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
+from pymc_icar._parallel import prepare_for_threads
+
 
 class Task(Protocol):
     done: int
@@ -46,6 +48,7 @@ class Workers:
 
 def _parallel(n_jobs: int | None, **options: Any) -> Parallel:
     """A worker a core, unless `n_jobs` or an open joblib.parallel_config says otherwise."""
+    prepare_for_threads()
     # Memory mapping would make arrays read-only: tasks write to theirs, and numba would recompile.
     return Parallel(n_jobs or get_active_backend()[1] or -1, max_nbytes=None, **options)
 

@@ -72,6 +72,7 @@ class Lazy(types.ModuleType):
         return object.__getattribute__(self, name)
 
 sys.modules["jax"] = Lazy("jax")
+pmi.ArealGraph.lattice(30, 30, "queen").rho_range
 fit.effects()
 """
 

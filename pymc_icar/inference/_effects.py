@@ -11,7 +11,7 @@ from pymc_icar._progress import progress, track
 from pymc_icar.engines._base import Conditional, Engine
 from pymc_icar.engines._table import Table
 from pymc_icar.inference._draws import Draws
-from pymc_icar.inference._marginals import StudentMixture, prepare_for_threads
+from pymc_icar.inference._marginals import StudentMixture
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,6 @@ def summarise(
 
     columns, parts = np.zeros((5, len(scale))), chunks(len(uncertain), 20 * len(nodes.psi))
     columns[[0, 2, 3]], columns[4] = location[:, 0], location[:, 0] > 0
-    prepare_for_threads()
     summaries = ordered_map(summary, parts, min(cores(), 8))
     for part, values in zip(track(parts, "Summarising", progressbar), summaries, strict=True):
         columns[:, uncertain[part]] = values

@@ -161,11 +161,6 @@ def _invert(
     return result.x
 
 
-def prepare_for_threads() -> None:
-    """SciPy's solver touches JAX, which ArviZ imports lazily: that breaks if two threads do it."""
-    elementwise.find_root(lambda x: x, (-1.0, 1.0))
-
-
 def equal_tailed(quantile: Quantile, prob: float) -> tuple[float, float]:
     return quantile((1 - prob) / 2), quantile((1 + prob) / 2)
 
