@@ -59,6 +59,8 @@ def against_pm_car() -> None:
     whole = rate("fit, from the edges", median_seconds(lambda: fit().idata)[0], fit().idata)
     refit = partial(fit, problem.build())
     again = rate("fit again on that graph", median_seconds(lambda: refit().idata)[0], refit().idata)
+    many = partial(fit, draws=250_000)
+    rate("fit, from the edges, 4 x 250,000 draws", *timed(lambda: many().idata))
     for storage in ("dense", "sparse"):
         compiling, sampling, idata = sample_pm_car(counties, storage == "sparse")
         total = rate(f"pm.CAR, {storage} W, all told", compiling + sampling, idata)
