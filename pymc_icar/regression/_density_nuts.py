@@ -1,5 +1,6 @@
 """NUTS on a compiled log density: through nutpie where installed, and otherwise through PyMC."""
 
+import inspect
 import warnings
 from importlib.util import find_spec
 from typing import Any
@@ -31,7 +32,7 @@ def require_draws(request: Request, numbers: int) -> None:
 def sample_whitened(target: Whitened, request: Request) -> Sample:
     """By chain and draw: theta, the coefficients and any effect in one array; and statistics."""
     # The posterior of alpha is flat on one side and steep on the other, which needs short steps.
-    target_accept = 0.95 if "alpha" in target.model.names else 0.88
+    target_accept = 0.95 if "alpha" in target.model.names else 0.85
     if find_spec("nutpie"):
         return _nutpie(target, request, target_accept)
     from pymc_icar.regression._density_pymc import sample_with_pymc
@@ -70,6 +71,10 @@ def _nutpie(target: Whitened, request: Request, target_accept: float) -> Sample:
     )
     # Compiles here, where Ctrl-C is heard.
     target.evaluator()(np.zeros(target.dimension))
+    # The gradient in theta is a noisy sum over areas, so scales taken from it are too small.
+    scales_from_draws: dict[str, Any] = {"use_grad_based_mass_matrix": False}
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        scales_from_draws = {"adaptation": "draw_diag"}
     sampler = nutpie.sample(
         model,
         draws=draws,
@@ -81,6 +86,7 @@ def _nutpie(target: Whitened, request: Request, target_accept: float) -> Sample:
         save_warmup=False,
         progress_bar=False,
         blocking=False,
+        **scales_from_draws,
     )
     try:
         with (

@@ -11,13 +11,11 @@ from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
 from pymc_icar.engines._rows import check_weights
 from pymc_icar.inference._families import FAMILIES, Family
+from pymc_icar.inference._loo import LOO_COPIES
 from pymc_icar.regression._count_data import check_predictable, row_sizes
 from pymc_icar.regression._data import RegressionData, TableRows
 from pymc_icar.regression._residuals import residual_table
 from pymc_icar.regression._solved import Description, Solved
-
-# ArviZ's smoothing holds about this many arrays as large as the terms.
-_LOO_COPIES = 5
 
 
 def summarise_draws(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
@@ -164,7 +162,7 @@ class SolvedByDraws(Solved):
     def log_likelihood(self) -> np.ndarray:
         data, density = self.data, self.distribution.log_density
         require_floats(
-            _LOO_COPIES * self.count * data.rows.n,
+            LOO_COPIES * self.count * data.rows.n,
             f"Cross-validating {data.rows.n:,} rows over {self.count:,} draws",
             "Fit with fewer draws.",
         )
