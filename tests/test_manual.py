@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pymc as pm
 import pytest
 
@@ -16,8 +17,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 SHORT_RUN = {"draws": 20, "tune": 20, "chains": 2}
 
-# Such short tuning leaves NUTS with wild steps.
-pytestmark = pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning:pymc.step_methods")
 
 
 def name(path):
@@ -45,7 +44,9 @@ def run(monkeypatch, tmp_path):
                 "nuts_sampler": "pymc",
                 "nuts": {"max_treedepth": 3, "early_max_treedepth": 3},
             }
-        return sample(**options | SHORT_RUN | {"cores": 1, "compute_convergence_checks": False})
+        # Such short tuning leaves NUTS with wild steps, which overflow and are rejected.
+        with np.errstate(all="ignore"):
+            return sample(**options | SHORT_RUN | {"cores": 1, "compute_convergence_checks": False})
 
     def execute(pieces, origin):
         namespace = {"__name__": "__main__"}
