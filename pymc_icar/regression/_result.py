@@ -72,8 +72,10 @@ class Fit:
         check_prob(prob)
         columns = self._solved.columns()
         marginals = self._solved.quantiles() or columns.values()
-        rows = [estimate_and_interval(each, prob, hpd) for each in marginals]
-        table = pd.DataFrame(rows, list(columns), ["estimate", "lower", "upper"])
+        rows = np.array([estimate_and_interval(each, prob, hpd) for each in marginals])
+        table = pd.DataFrame(rows[:, 1:], list(columns), ["lower", "upper"])
+        # Inserted, so that to_numpy() copies: of a single block it is a read-only view.
+        table.insert(0, "estimate", rows[:, 0])
         return table.join(diagnostics(columns)) if self._solved.chained else table
 
     def _dataset(self, arrays: dict[str, np.ndarray], **options: Any) -> Any:
