@@ -1,6 +1,7 @@
 """Tables 1 to 4 of De Oliveira (2009): three priors and maximum likelihood for a proper CAR."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ HIS_REPLICATES = 1500
 
 
 def study(
-    rng: np.random.Generator, size: dict[str, int], sigma2: float, p: int, rho: float
+    rng: np.random.Generator, size: dict[str, Any], sigma2: float, p: int, rho: float
 ) -> pd.DataFrame:
     rows, columns = np.divmod(np.arange(100), 10)
     return pmi.coverage(

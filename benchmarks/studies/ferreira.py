@@ -23,7 +23,7 @@ FITS: dict[str, dict[str, Any]] = {
 
 
 def study(
-    rng: np.random.Generator, size: dict[str, int], side: int, sigma2: float, tau: float
+    rng: np.random.Generator, size: dict[str, Any], side: int, sigma2: float, tau: float
 ) -> pd.DataFrame:
     graph = pmi.ArealGraph.lattice(side, side)
     return pmi.coverage(

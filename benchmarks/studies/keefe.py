@@ -1,5 +1,7 @@
 """Section 5 of Keefe, Ferreira & Franck (2019): the reference prior against two gamma priors."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -15,7 +17,7 @@ BETA = {1: [1], 6: [-3, -2, -1, 1, 2, 3]}
 
 
 def study(
-    rng: np.random.Generator, size: dict[str, int], side: int, neighbors: str, p: int, tau: float
+    rng: np.random.Generator, size: dict[str, Any], side: int, neighbors: str, p: int, tau: float
 ) -> pd.DataFrame:
     graph = pmi.ArealGraph.lattice(side, side, neighbors=neighbors)
     return pmi.coverage(
