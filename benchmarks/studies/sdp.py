@@ -100,7 +100,11 @@ def measure(side: int, allowance: float) -> dict[str, float]:
     misses = np.median(draws[ITERATIONS // 3 :], axis=0) - exact["estimate"]
     row = {"areas": graph.n, "sdp_iterations": timed}
     row["median_error"] = (misses.abs() / (exact["upper"] - exact["lower"])).max()
-    works = {"package": package, "sgs": partial(sgs, ITERATIONS), "sdp": partial(sdp, timed)}
+    works: dict[str, Callable] = {
+        "package": package,
+        "sgs": partial(sgs, ITERATIONS),
+        "sdp": partial(sdp, timed),
+    }
     for name, work in works.items():
         scale = ITERATIONS / timed if name == "sdp" else 1
         seconds = scale * pd.Series([cpu_seconds(work) for _ in range(REPEATS)])
