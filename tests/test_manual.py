@@ -18,7 +18,6 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 SHORT_RUN = {"draws": 20, "tune": 20, "chains": 2}
 
 
-
 def name(path):
     return path.name
 
