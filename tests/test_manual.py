@@ -17,6 +17,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 SHORT_RUN = {"draws": 20, "tune": 20, "chains": 2}
 
+# ArviZ 0.23, which PyMC 5 needs, makes calls that pandas and matplotlib have since deprecated.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The inplace keyword in DataFrame", "ignore:Passing a dict or None as alias_mapping"
+)
+
 
 def name(path):
     return path.name

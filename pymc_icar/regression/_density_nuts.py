@@ -31,8 +31,8 @@ def require_draws(request: Request, numbers: int) -> None:
 
 def sample_whitened(target: Whitened, request: Request) -> Sample:
     """By chain and draw: theta, the coefficients and any effect in one array; and statistics."""
-    # The posterior of alpha is flat on one side and steep on the other, which needs short steps.
-    target_accept = 0.95 if "alpha" in target.model.names else 0.85
+    # These posteriors can be flat on one side and steep on the other, which needs short steps.
+    target_accept = 0.95 if {"alpha", "tau_s"} & set(target.model.names) else 0.85
     if find_spec("nutpie"):
         return _nutpie(target, request, target_accept)
     from pymc_icar.regression._density_pymc import sample_with_pymc
