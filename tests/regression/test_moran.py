@@ -156,8 +156,8 @@ def test_the_draws_with_heterogeneity_have_the_posterior():
 
 def test_chains_cross_between_the_two_precisions():
     table, options = simulate(W, "poisson", level=6)
-    run = {"chains": 2, "draws": 500, "tune": 200, "attractive": 8, "heterogeneity": True}
-    assert pmi.fit("y ~ x", table, **options | RUN | run).summary()["ess_bulk"].min() > 400
+    run = {"chains": 2, "draws": 1500, "tune": 200, "attractive": 8, "heterogeneity": True}
+    assert pmi.fit("y ~ x", table, **options | RUN | run).summary()["ess_bulk"].min() > 1200
 
 
 def test_an_envelope_that_is_too_low_is_raised(monkeypatch):
