@@ -132,10 +132,18 @@ def fit(
         ``"all"`` for both is the restricted model of Reich, Hodges and Zadnik.
     heterogeneity : bool
         For ``"moran"``, unless Gaussian: add independent coefficients on the same vectors.
+    intervals : {"sandwich", "bootstrap"}, optional
+        For ``"pseudolikelihood"``; sandwich by default. Both simulate ``chains * draws`` maps.
+    tolerance : float, optional
+        For ``"exchange"``: stop before `draws` once no Monte Carlo error of a mean is above it.
+    max_sweeps : int, optional
+        For ``"autologistic"``: the bound on one exact draw, as in :class:`Autologistic`.
+    n_jobs : int, optional
+        For ``"autologistic"``: by default a thread a core. It does not change the result.
     draws, chains : int
         The shape of the draws in ``.idata``.
     tune : int
-        Discarded draws at the start of each ``"sgs"`` or ``"nuts"`` chain.
+        Discarded draws at the start of each ``"sgs"``, ``"nuts"`` or ``"exchange"`` chain.
     random_seed : int or numpy.random.Generator, optional
     progressbar : bool
         Show progress when a stage lasts over a second.
