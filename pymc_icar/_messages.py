@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -64,3 +65,12 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def number_pair(given: Any) -> tuple[float, float]:
+    """Two NaNs, which fail any check of a range, unless it is two numbers."""
+    try:
+        first, second = map(float, () if isinstance(given, str) else given)
+    except (TypeError, ValueError):
+        return np.nan, np.nan
+    return first, second

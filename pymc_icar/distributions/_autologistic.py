@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
-from pymc.distributions.shape_utils import convert_shape, convert_size
 from pymc.logprob.abstract import _logprob
 
 from pymc_icar._messages import listing
@@ -21,6 +20,7 @@ from pymc_icar.distributions._base import (
     constant_value,
     current_value,
     standard,
+    varies_by_area,
 )
 from pymc_icar.distributions._callback import Callback
 from pymc_icar.graph._use import as_graph
@@ -138,12 +138,7 @@ def _by_area(logit_mu: Tensor, areas: int) -> Tensor:
 
 
 def _by_map(eta: Tensor, areas: int, kwargs: dict[str, Any]) -> Tensor:
-    shape, size = convert_shape(kwargs.get("shape")), convert_size(kwargs.get("size"))
-    if shape is None and size is None:
-        per_area = eta.ndim > 0 and eta.type.shape[-1] == areas
-    else:
-        per_area = eta.ndim > (len(size) if shape is None else len(shape) - 1)
-    if per_area:
+    if varies_by_area(eta, areas, kwargs):
         raise ValueError(
             "eta is one number a map and cannot vary by area. For several maps, give shape or "
             "dims with the maps first and the areas last."

@@ -12,6 +12,7 @@ from pymc.distributions.shape_utils import (
     _change_dist_size,
     convert_dims,
     convert_shape,
+    convert_size,
     rv_size_is_none,
 )
 from pymc.pytensorf import constant_fold, normalize_rng_param
@@ -172,3 +173,11 @@ def check_area_axis(shape: Any, areas: int) -> None:
         raise ValueError(f"The last axis must hold the {areas} areas, but the shape is ().")
     last = shape[-1].eval(mode="FAST_COMPILE") if isinstance(shape[-1], Variable) else shape[-1]
     check_rows("The variable (by its shape, dims or observed data)", int(last), areas)
+
+
+def varies_by_area(value: Tensor, areas: int, kwargs: dict[str, Any]) -> bool:
+    """Whether a parameter that is one number a map seems to have been given one an area."""
+    shape, size = convert_shape(kwargs.get("shape")), convert_size(kwargs.get("size"))
+    if shape is None and size is None:
+        return bool(value.ndim > 0 and value.type.shape[-1] == areas)
+    return bool(value.ndim > (len(size) if shape is None else len(shape) - 1))

@@ -9,7 +9,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
-from pymc.distributions.shape_utils import convert_shape
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant
 
@@ -24,6 +23,7 @@ from pymc_icar.distributions._base import (
     check_tables,
     checked_mu,
     standard,
+    varies_by_area,
 )
 from pymc_icar.distributions._callback import Callback
 from pymc_icar.distributions._layout import fixed_weights
@@ -146,19 +146,15 @@ class ProperCAR(MapDistribution):
     ) -> Tensor:
         if rho is None:
             raise TypeError("ProperCAR needs rho, a number or variable within graph.rho_range.")
-        graph, shape = as_graph(W), convert_shape(kwargs.get("shape"))
+        graph = as_graph(W)
         check_tables(graph, mu=mu)
-        check_area_axis(shape, graph.n)
+        check_area_axis(kwargs.get("shape"), graph.n)
         fixed, sigma2, rho = CARMap(graph, weights, engine), as_float(sigma2), as_float(rho)
         check_positive("sigma2", sigma2)
         if isinstance(rho, Constant):
             check_rho(fixed.whole.limits, rho.data)
         for name, value in {"sigma2": sigma2, "rho": rho}.items():
-            if shape is None and kwargs.get("size") is None:
-                per_area = value.ndim > 0 and value.type.shape[-1] == graph.n
-            else:
-                per_area = shape is not None and value.ndim >= len(shape)
-            if per_area:
+            if varies_by_area(value, graph.n, kwargs):
                 raise ValueError(
                     f"{name} is one number a map and cannot vary by area. For unequal variances "
                     "give weights; for several maps, a shape with the areas last."

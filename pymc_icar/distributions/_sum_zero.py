@@ -6,7 +6,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
-from pymc.distributions.shape_utils import convert_shape, convert_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 
@@ -18,9 +17,10 @@ from pymc_icar.distributions._base import (
     check_area_axis,
     check_positive,
     unit_field,
+    varies_by_area,
 )
 from pymc_icar.distributions._transform import ComponentZeroSum, component_sums
-from pymc_icar.graph._laplacian import Laplacian, shared_laplacian
+from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._use import as_graph, warn_if_disconnected
 
 _SUM_TOLERANCE = 1e-9
@@ -82,11 +82,7 @@ class SumZeroICAR(MapDistribution):
         check_area_axis(kwargs.get("shape"), graph.n)
         sigma = _checked_sigma(as_float(sigma), graph.n, kwargs)
         warn_if_disconnected(graph)
-        laplacian = graph._operator
-        if scale:
-            weights = graph.adjacency
-            weights.data *= laplacian.scaling_factors[laplacian.labels[weights.indices]]
-            laplacian = shared_laplacian(weights)
+        laplacian = graph._operator.scaled() if scale else graph._operator
         return super().dist([sigma], fixed=laplacian, **kwargs)
 
 
@@ -94,12 +90,7 @@ def _checked_sigma(sigma: Tensor, areas: int, kwargs: dict[str, Any]) -> Tensor:
     check_positive("sigma", sigma)
     if sigma.ndim and sigma.type.shape[-1] == 1:
         sigma = sigma[..., 0]
-    shape, size = convert_shape(kwargs.get("shape")), convert_size(kwargs.get("size"))
-    if shape is None and size is None:
-        per_area = sigma.ndim > 0 and sigma.type.shape[-1] == areas
-    else:
-        per_area = sigma.ndim > (len(size) if shape is None else len(shape) - 1)
-    if per_area:
+    if varies_by_area(sigma, areas, kwargs):
         raise ValueError(
             "sigma is one number a field and cannot vary by area. For several fields, give "
             "shape or dims with the fields first and the areas last."

@@ -102,11 +102,17 @@ def best_cholesky(areas: int) -> type[Cholesky]:
     return Cholmod if areas >= CHOLMOD_FROM_AREAS and find_spec("cvxopt") else Qdldl
 
 
-def workers_for(areas: int, entries: int, columns: int = 1) -> int:
-    """How many factors can be worked on at once. Refuses a matrix if not even one fits."""
+def require_factor(areas: int, entries: int, columns: int) -> int:
+    """How many numbers a factor and its solves take. Refuses a matrix for which they do not fit."""
     # A planar map fills in about 2.5 n log2(n) entries; a solver holds them a few times.
     floats = int(areas * (10 * np.log2(areas) + 6 * columns)) + 4 * entries
     require_floats(floats, f"A sparse factor of {areas:,} areas", "Merge or drop areas.")
+    return floats
+
+
+def workers_for(areas: int, entries: int, columns: int = 1) -> int:
+    """How many factors can be worked on at once. Refuses a matrix if not even one fits."""
+    floats = require_factor(areas, entries, columns)
     if best_cholesky(areas) is not Qdldl:
         return 1
     return max(1, min(cores(), _MOST_WORKERS, available_bytes() // (16 * floats)))

@@ -153,3 +153,9 @@ class Laplacian:
         variances = self._variances()
         variances[self.islands] = 1.0
         return np.exp(self.membership @ np.log(variances) / self.sizes)
+
+    def scaled(self) -> Laplacian:
+        """On each component, the geometric mean of the diagonal of its H+ is 1."""
+        weights = self.adjacency.copy()
+        weights.data *= self.scaling_factors[self.labels[weights.indices]]
+        return shared_laplacian(weights)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.special import expit, logsumexp
 
 from pymc_icar._memory import chunks
+from pymc_icar._messages import number_pair
 
 MOST_ENUMERATED = 16
 
@@ -42,11 +43,8 @@ class AutologisticPrior:
     def __post_init__(self) -> None:
         if not (isinstance(self.beta_sd, Real) and 0 < self.beta_sd < np.inf):
             raise ValueError(f"beta_sd must be one positive, finite number, not {self.beta_sd!r}.")
-        try:
-            lower, upper = map(float, self.eta)
-        except (TypeError, ValueError):
-            lower = upper = np.nan
-        if isinstance(self.eta, str) or not -np.inf < lower < upper < np.inf:
+        lower, upper = number_pair(self.eta)
+        if not -np.inf < lower < upper < np.inf:
             raise ValueError(
                 f"eta must be a finite lower and upper limit, such as (0, 2), not {self.eta!r}."
             )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pymc_icar._messages import number_pair
 from pymc_icar.engines._base import MARGIN_ABOVE, Engine, Terms
 
 
@@ -34,11 +35,8 @@ class GammaPrior:
     def __post_init__(self) -> None:
         for name in ("noise", "spatial"):
             given = getattr(self, name)
-            try:
-                shape, rate = map(float, given)
-            except (TypeError, ValueError):
-                shape = rate = np.nan
-            if isinstance(given, str) or not (0 < shape < np.inf and 0 < rate < np.inf):
+            shape, rate = number_pair(given)
+            if not (0 < shape < np.inf and 0 < rate < np.inf):
                 raise ValueError(
                     f"{name} must be a positive shape and rate, such as (1, 0.01), not {given!r}."
                 )

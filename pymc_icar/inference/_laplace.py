@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from pymc_icar._memory import require_floats
-from pymc_icar.graph._cholesky import Qdldl
+from pymc_icar.graph._cholesky import Qdldl, require_factor
 from pymc_icar.inference._latent import LatentModel
 
 _MOST_STEPS = 50
@@ -49,11 +48,7 @@ class Laplace:
         if laplacian is None:
             return
         n, rows = laplacian.n, len(model.y)
-        require_floats(
-            int(n * (10 * np.log2(n) + 8 * model.Z.shape[1])) + 4 * laplacian.matrix.nnz,
-            f"A sparse factor of {n:,} areas",
-            "Merge or drop areas.",
-        )
+        require_factor(n, laplacian.matrix.nnz, model.Z.shape[1] + 2)
         # Below the least positive eigenvalue, and enough to factor a component without data.
         ridge = sp.diags_array(0.3 / laplacian.sizes[laplacian.labels])
         self._prior = sp.csr_array(laplacian.matrix + ridge)

@@ -18,7 +18,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, exprel, log_expit, logit
 
 from pymc_icar._progress import track
-from pymc_icar.graph._laplacian import Laplacian, shared_laplacian
+from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._spectrum import run_sparse
 from pymc_icar.graph._sum_zero import SumZeroPrecision
 
@@ -26,13 +26,6 @@ _FACTOR_STEP = 0.6
 _LAST_LOGIT = 9.0
 _TAIL = 10.0
 STEP = 0.125
-
-
-def scaled_laplacian(laplacian: Laplacian) -> Laplacian:
-    """On each component, the geometric mean of the diagonal of its H+ is 1."""
-    weights = laplacian.adjacency.copy()
-    weights.data *= laplacian.scaling_factors[laplacian.labels[weights.indices]]
-    return shared_laplacian(weights)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_icar._messages import number_pair
+
 
 @dataclass(frozen=True)
 class PCPrior:
@@ -34,11 +36,8 @@ class PCPrior:
     def __post_init__(self) -> None:
         for name, most in (("sigma", np.inf), ("rho", 1), ("overdispersion", np.inf)):
             given = getattr(self, name)
-            try:
-                bound, probability = map(float, given)
-            except (TypeError, ValueError):
-                bound = probability = np.nan
-            if isinstance(given, str) or not (0 < bound < most and 0 < probability < 1):
+            bound, probability = number_pair(given)
+            if not (0 < bound < most and 0 < probability < 1):
                 raise ValueError(
                     f"{name} must be a bound between 0 and {most} and a probability between 0 "
                     f"and 1, such as (0.5, 0.05), not {given!r}."

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_icar.graph._use import warn_if_disconnected
 from pymc_icar.inference._families import DISCRETE
 from pymc_icar.inference._latent import LatentModel
-from pymc_icar.inference._mixing import MixingPrior, scaled_laplacian
+from pymc_icar.inference._mixing import MixingPrior
 from pymc_icar.inference._pc import PCPrior, exponential_rate
 from pymc_icar.inference._whitening import Whitened
 from pymc_icar.regression._count_data import checked_counts, row_sizes, standard_covariates
@@ -70,7 +70,7 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
     if spatial == "icar":
         warn_if_disconnected(data.graph)
     if spatial != "none":
-        laplacian = scaled_laplacian(data.graph._operator)
+        laplacian = data.graph._operator.scaled()
         gammas["sigma"] = 1.0, exponential_rate(*prior.sigma)
         words.append("penalised complexity with P(sigma > {:g}) = {:.3g}".format(*prior.sigma))
         if spatial == "bym2":

@@ -11,6 +11,7 @@ from pymc_icar._memory import require_floats
 from pymc_icar._parallel import cores
 from pymc_icar._progress import progress
 from pymc_icar.inference._whitening import Whitened
+from pymc_icar.regression._samplers import sampler_statistics
 from pymc_icar.regression._solved import Request
 
 # With less work in a gradient, threads mostly wait for the GIL.
@@ -107,11 +108,3 @@ def _nutpie(target: Whitened, request: Request, target_accept: float) -> Sample:
         sampler.cancel()
         raise
     return trace.posterior["kept"].to_numpy(), sampler_statistics(trace)
-
-
-def sampler_statistics(trace: Any) -> dict[str, np.ndarray]:
-    return {
-        str(name): values.to_numpy()
-        for name, values in trace.sample_stats.data_vars.items()
-        if values.ndim == 2 and values.dtype.kind in "biuf"
-    }

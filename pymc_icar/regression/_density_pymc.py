@@ -1,6 +1,5 @@
 """PyMC's NUTS on a compiled log density, for when nutpie is not installed."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from pytensor.graph import Apply, Op
 from pymc_icar._compat import define_gradient
 from pymc_icar._progress import progress
 from pymc_icar.inference._whitening import Whitened
-from pymc_icar.regression._density_nuts import Sample, sampler_statistics
+from pymc_icar.regression._density_nuts import Sample
+from pymc_icar.regression._samplers import quiet_pymc, sampler_statistics
 from pymc_icar.regression._solved import Request
 
 
@@ -37,13 +37,13 @@ class _Density(Op):
 
 
 def sample_with_pymc(target: Whitened, request: Request, target_accept: float) -> Sample:
-    (chains, draws), logger = request.shape, logging.getLogger("pymc")
-    level, total = logger.level, chains * (draws + request.tune)
-    logger.setLevel(logging.CRITICAL)
+    chains, draws = request.shape
+    total = chains * (draws + request.tune)
     seen: list[None] = []
     try:
         # The graph is one call to compiled code, so compiling it would gain nothing.
         with (
+            quiet_pymc(),
             pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", floatX="float64"),
             pm.Model(model=None),
             progress("Sampling", total, request.progressbar) as advance,
@@ -75,8 +75,6 @@ def sample_with_pymc(target: Whitened, request: Request, target_accept: float) -
         # What PyMC raises when Ctrl-C leaves it too few draws.
         if not 0 < len(seen) < total:
             raise
-    finally:
-        logger.setLevel(level)
     if len(seen) < total:
         # PyMC swallows Ctrl-C and returns what it has.
         raise KeyboardInterrupt

@@ -101,7 +101,7 @@ def solve(data: RegressionData, request: Request) -> SolvedGaussian:
 
         sample = sample_sgs(posterior, shape, tune, rng, progressbar)
     elif method == "nuts":
-        from pymc_icar.regression._pymc import sample_nuts
+        from pymc_icar.regression._nuts import sample_nuts
 
         sample = sample_nuts(data, posterior, prior, shape, tune, rng, progressbar)
     else:

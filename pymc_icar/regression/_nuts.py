@@ -1,50 +1,81 @@
-"""NUTS on an internal model: quietly, through nutpie where installed."""
+"""NUTS on the Gaussian ICAR regression, through nutpie where installed."""
 
-import logging
-from collections.abc import Sequence
+from dataclasses import astuple
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_icar.distributions._priors import LogFlat
+from pymc_icar.inference._draws import Draws
+from pymc_icar.inference._gamma import PowerOfTau
+from pymc_icar.inference._posterior import Posterior
+from pymc_icar.regression._data import RegressionData
+from pymc_icar.regression._pymc import add_likelihood, tau_prior
+from pymc_icar.regression._samplers import quiet_pymc, sampler_statistics
 
 
-def run_nuts(
-    model: Any,
-    names: Sequence[str],
+def sample_nuts(
+    data: RegressionData,
+    posterior: Posterior,
+    prior: Any,
     shape: tuple[int, int],
     tune: int,
     rng: np.random.Generator,
     progressbar: bool,
-    target_accept: float,
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The draws of the named variables, and the sampler's statistics."""
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    # PyMC's log lines name internal variables; the fit reports problems itself.
-    logger.setLevel(logging.CRITICAL)
-    try:
-        with model:
-            idata = pm.sample(
-                draws=shape[1],
-                chains=shape[0],
-                tune=tune,
-                target_accept=target_accept,
-                nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
-                random_seed=int(rng.integers(2**30)),
-                progressbar=progressbar,
-                compute_convergence_checks=False,
-            )
-    finally:
-        logger.setLevel(level)
+) -> Draws:
+    """Sample the same posterior free of units, of the variances' ridge and of its funnel.
 
-    drawn = {name: idata.posterior[name].to_numpy() for name in names}
-    if any(each.shape[:2] != shape or np.isnan(each).any() for each in drawn.values()):
+    As tau -> 0, sigma2 falls with it, and so does the variance of any coefficient that reaches
+    into the null space of H, such as the intercept. Both are rescaled by a rough guess of that.
+    """
+    design, psi = posterior.engine.design, posterior.mode
+    engine, p = posterior.engine.name, posterior.engine.p
+    columns = design.columns / data.rows.root_weights[:, None]
+    mean_degree = data.graph.adjacency.sum() / data.rows.mass.sum()
+    null_share = np.zeros(p)
+    null_share[: len(design.null_rows)] = np.minimum(np.diagonal(design.null_rows) ** 2, 1)
+
+    with pm.Model(model=None) as model:
+        tau = tau_prior(data, prior, engine)
+        # On the model, because nutpie ignores the initvals of pm.sample.
+        model.set_initval(tau, np.exp(psi))
+        noise_share = tau * mean_degree / (1 + tau * mean_degree)
+        # Flat in its logarithm given tau, as the prior 1 / sigma2 is.
+        variance = pm.Deterministic("variance", LogFlat("total") * noise_share)
+        unit = pt.sqrt(variance / (null_share + (1 - null_share) * noise_share))
+        theta = pm.Deterministic("theta", pm.Flat("scaled", shape=p) * unit)
+        pm.Potential("jacobian", pt.log(unit).sum())
+        if isinstance(posterior.prior, PowerOfTau):
+            both, rate, tau_rate = astuple(posterior.variance)
+            powers = posterior.prior.power * pt.log(tau) - both * pt.log(variance)
+            pm.Potential("gamma", powers - (rate + tau_rate * tau) / variance)
+        add_likelihood(
+            data,
+            engine,
+            X=columns[:, :-1],
+            beta=theta,
+            sigma2=variance,
+            tau=tau,
+            observed=columns[:, -1],
+        )
+    # A gamma prior's rate makes a steep wall at small variances, which needs shorter steps.
+    target_accept = 0.95 if isinstance(posterior.prior, PowerOfTau) else 0.9
+    with quiet_pymc(), model:
+        idata = pm.sample(
+            draws=shape[1],
+            chains=shape[0],
+            tune=tune,
+            target_accept=target_accept,
+            nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
+            random_seed=int(rng.integers(2**30)),
+            progressbar=progressbar,
+            compute_convergence_checks=False,
+        )
+    drawn = [idata.posterior[name].to_numpy() for name in ("theta", "variance", "tau")]
+    if any(each.shape[:2] != shape or np.isnan(each).any() for each in drawn):
         # The samplers swallow Ctrl-C and return what they have.
         raise KeyboardInterrupt
-    stats = {
-        str(name): values.to_numpy()
-        for name, values in idata.sample_stats.data_vars.items()
-        if values.ndim == 2 and values.dtype.kind in "biuf"
-    }
-    return drawn, stats
+    return Draws(drawn[0], np.log(drawn[1]), np.log(drawn[2]), sampler_statistics(idata))

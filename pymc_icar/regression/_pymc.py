@@ -1,7 +1,6 @@
-"""The regression as PyMC models: one for the user to keep, one shaped for NUTS."""
+"""The Gaussian regressions as PyMC models, for the user to keep."""
 
 import warnings
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,9 @@ from pymc_icar.distributions._car_prior import CARJeffreysPrior
 from pymc_icar.distributions._marginal import MarginalICAR
 from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
 from pymc_icar.inference._car_priors import NEED_COVARIATES
-from pymc_icar.inference._draws import Draws
-from pymc_icar.inference._gamma import PRESETS, GammaPrior, PowerOfTau
-from pymc_icar.inference._posterior import Posterior
+from pymc_icar.inference._gamma import PRESETS, GammaPrior
 from pymc_icar.regression._car import area_weights, by_area
 from pymc_icar.regression._data import RegressionData
-from pymc_icar.regression._nuts import run_nuts
 
 
 def _layout(data: RegressionData, engine: str) -> dict[str, Any]:
@@ -27,13 +23,13 @@ def _layout(data: RegressionData, engine: str) -> dict[str, Any]:
     return {"W": data.graph, "area": area, "weights": weights, "engine": engine}
 
 
-def _tau(data: RegressionData, prior: Any, engine: str) -> Any:
+def tau_prior(data: RegressionData, prior: Any, engine: str) -> Any:
     if prior == "reference":
         return ReferencePrior("tau", X=data.X, **_layout(data, engine))
     return ApproxReferencePrior("tau") if prior == "approximate" else LogFlat("tau")
 
 
-def _likelihood(data: RegressionData, engine: str, **arguments: Any) -> None:
+def add_likelihood(data: RegressionData, engine: str, **arguments: Any) -> None:
     with warnings.catch_warnings():
         # The fit has already given it.
         warnings.simplefilter("ignore", DisconnectedGraphWarning)
@@ -44,7 +40,7 @@ def _variances(data: RegressionData, prior: Any, engine: str) -> tuple[Any, Any]
     if isinstance(gamma := PRESETS.get(prior, prior), GammaPrior):
         sigma2, (shape, rate) = pm.InverseGamma("sigma2", *gamma.noise), gamma.spatial
         return sigma2, pm.Gamma("tau", shape, rate / sigma2)
-    return LogFlat("sigma2"), _tau(data, prior, engine)
+    return LogFlat("sigma2"), tau_prior(data, prior, engine)
 
 
 def build_model(data: RegressionData, prior: Any, engine: str) -> Any:
@@ -52,7 +48,7 @@ def build_model(data: RegressionData, prior: Any, engine: str) -> Any:
     with pm.Model(coords=data.coords, model=None) as model:
         beta, (sigma2, tau) = pm.Flat("beta", dims="coef"), _variances(data, prior, engine)
         mean = {"X": data.X, "beta": beta, "offset": data.offset}
-        _likelihood(
+        add_likelihood(
             data, engine, **mean, sigma2=sigma2, tau=tau, observed=data.y, dims=data.row_dim
         )
     return model
@@ -90,54 +86,3 @@ def build_car_model(data: RegressionData, prior: str | None, engine: str) -> Any
         mu, y = offset + pt.dot(X, beta), by_area(data, data.responses, np.nan)
         ProperCAR("y", mu=mu, sigma2=sigma2, rho=rho, observed=y, dims="area", **layout)
     return model
-
-
-def sample_nuts(
-    data: RegressionData,
-    posterior: Posterior,
-    prior: Any,
-    shape: tuple[int, int],
-    tune: int,
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> Draws:
-    """Sample the same posterior free of units, of the variances' ridge and of its funnel.
-
-    As tau -> 0, sigma2 falls with it, and so does the variance of any coefficient that reaches
-    into the null space of H, such as the intercept. Both are rescaled by a rough guess of that.
-    """
-    design, psi = posterior.engine.design, posterior.mode
-    engine, p = posterior.engine.name, posterior.engine.p
-    columns = design.columns / data.rows.root_weights[:, None]
-    mean_degree = data.graph.adjacency.sum() / data.rows.mass.sum()
-    null_share = np.zeros(p)
-    null_share[: len(design.null_rows)] = np.minimum(np.diagonal(design.null_rows) ** 2, 1)
-
-    with pm.Model(model=None) as model:
-        tau = _tau(data, prior, engine)
-        # On the model, because nutpie ignores the initvals of pm.sample.
-        model.set_initval(tau, np.exp(psi))
-        noise_share = tau * mean_degree / (1 + tau * mean_degree)
-        # Flat in its logarithm given tau, as the prior 1 / sigma2 is.
-        variance = pm.Deterministic("variance", LogFlat("total") * noise_share)
-        unit = pt.sqrt(variance / (null_share + (1 - null_share) * noise_share))
-        theta = pm.Deterministic("theta", pm.Flat("scaled", shape=p) * unit)
-        pm.Potential("jacobian", pt.log(unit).sum())
-        if isinstance(posterior.prior, PowerOfTau):
-            both, rate, tau_rate = astuple(posterior.variance)
-            powers = posterior.prior.power * pt.log(tau) - both * pt.log(variance)
-            pm.Potential("gamma", powers - (rate + tau_rate * tau) / variance)
-        _likelihood(
-            data,
-            engine,
-            X=columns[:, :-1],
-            beta=theta,
-            sigma2=variance,
-            tau=tau,
-            observed=columns[:, -1],
-        )
-    names = ("theta", "variance", "tau")
-    # A gamma prior's rate makes a steep wall at small variances, which needs shorter steps.
-    target_accept = 0.95 if isinstance(posterior.prior, PowerOfTau) else 0.9
-    drawn, stats = run_nuts(model, names, shape, tune, rng, progressbar, target_accept)
-    return Draws(drawn["theta"], np.log(drawn["variance"]), np.log(drawn["tau"]), stats)
