@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pymc_icar.regression._comparison import PriorComparison, compare_priors
     from pymc_icar.regression._coverage import coverage
     from pymc_icar.regression._densities import kl_divergence, neighbor_correlation, prior_density
+    from pymc_icar.regression._expected import expected_counts
     from pymc_icar.regression._fit import fit
     from pymc_icar.regression._result import Fit
     from pymc_icar.regression._select import Selection, select
@@ -56,6 +57,7 @@ __all__ = [
     "SumZeroICAR",
     "compare_priors",
     "coverage",
+    "expected_counts",
     "fit",
     "kl_divergence",
     "neighbor_correlation",
@@ -90,6 +92,7 @@ _MODULES = {
     "SumZeroICAR": "distributions._sum_zero",
     "compare_priors": "regression._comparison",
     "coverage": "regression._coverage",
+    "expected_counts": "regression._expected",
     "fit": "regression._fit",
     "kl_divergence": "regression._densities",
     "neighbor_correlation": "regression._densities",

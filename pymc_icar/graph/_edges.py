@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
-from pymc_icar.graph._ids import checked_ids, find
+from pymc_icar._tables import as_pandas, one_spelling
+from pymc_icar.graph._ids import checked_ids, find, lookalike_hint
 
 _REMEDY = "Check the number of areas."
 
@@ -45,6 +46,7 @@ def edge_adjacency(
 
 
 def _ends_and_weights(edges: Any, weights: Any) -> tuple[pd.Index, np.ndarray]:
+    edges = as_pandas(edges)
     table = pd.DataFrame(edges if isinstance(edges, pd.DataFrame | np.ndarray) else list(edges))
     if len(table) == 0:
         return pd.Index([], dtype=int), np.empty(0)
@@ -64,7 +66,7 @@ def _ends_and_weights(edges: Any, weights: Any) -> tuple[pd.Index, np.ndarray]:
     if ends.hasnans:
         rows = np.unique(np.flatnonzero(ends.isna()) // 2)
         raise ValueError(f"The edges at positions {listing(rows)} lack an area. Drop or fill them.")
-    return ends, weights
+    return one_spelling(ends), weights
 
 
 def _positions(ends: pd.Index, n: int | None, ids: pd.Index | None, by_id: bool) -> np.ndarray:
@@ -82,9 +84,11 @@ def _positions(ends: pd.Index, n: int | None, ids: pd.Index | None, by_id: bool)
         if valid.all():
             return numbers.astype(np.int64)
     if ids is not None:
+        unknown = ends[found < 0].unique()
         raise ValueError(
-            f"The edges name the areas {listing(ends[found < 0].unique())}, which are not in ids. "
-            "Name every end by its id" + ("." if by_id else ", or all by position counted from 0.")
+            f"The edges name the areas {listing(unknown)}, which are not in ids."
+            f"{lookalike_hint(unknown, ids)} Name every end by its id"
+            + ("." if by_id else ", or all by position counted from 0.")
         )
     raise ValueError(
         f"The edges name the areas {listing(ends[~valid].unique())}, which are not positions "

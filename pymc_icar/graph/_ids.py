@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_icar._messages import listing
+from pymc_icar._messages import ReliabilityWarning, listing, warn
+from pymc_icar._tables import composed, one_spelling
 
 
 def is_row_numbers(ids: pd.Index) -> bool:
@@ -19,7 +20,7 @@ def counts_from(ids: pd.Index, first: int) -> bool:
 
 
 def checked_ids(ids: Any, n: int | None = None) -> pd.Index:
-    index = pd.Index(ids, copy=True).to_flat_index()
+    index = one_spelling(pd.Index(ids, copy=True).to_flat_index())
     if n is not None and len(index) != n:
         raise ValueError(f"There are {len(index)} ids for {n} areas. Give one id an area.")
     if index.hasnans:
@@ -35,9 +36,48 @@ def checked_ids(ids: Any, n: int | None = None) -> pd.Index:
     return index
 
 
-def _as_numbers(ids: pd.Index) -> pd.Index:
-    """Text in which "09001", 9001 and 9001.0 are alike, as a spreadsheet makes them."""
-    return ids.astype(str).str.replace(r"^\s*0*(\d+?)(\.0)?\s*$", r"\1", regex=True)
+def comparable(ids: pd.Index) -> pd.Index:
+    """Text in which "09001", 9001 and 9001.0 are alike, and so are the encodings of an accent."""
+    text = pd.Index([str(composed(each)) for each in ids], object)
+    return text.str.replace(r"^\s*0*(\d+?)(\.0)?\s*$", r"\1", regex=True)
+
+
+def ascending(ids: pd.Index) -> np.ndarray:
+    """The positions that sort them, alike for numbers and for those numbers as text."""
+    if ids.dtype.kind in "iufM":
+        return ids.argsort()
+    text = comparable(ids)
+    return np.lexsort((text.to_numpy(str), pd.to_numeric(text, errors="coerce")))
+
+
+def _folded(label: Any) -> Any:
+    """Without its case and outer spaces."""
+    if isinstance(label, tuple):
+        return tuple(map(_folded, label))
+    return composed(label).strip().casefold() if isinstance(label, str) else label
+
+
+def warn_of_lookalikes(ids: pd.Index) -> None:
+    if ids.dtype.kind != "O":
+        return
+    groups = pd.factorize(pd.Series(list(map(_folded, ids)), dtype=object))[0]
+    alike = np.flatnonzero(np.bincount(groups)[groups] > 1)
+    if len(alike):
+        warn(
+            f"The ids {listing(ids[alike[np.argsort(groups[alike], kind='stable')]])} differ only "
+            "by case or outer spaces, and are taken for different areas. If they are the same, "
+            "clean them, as with .str.strip().str.lower().",
+            ReliabilityWarning,
+        )
+
+
+def lookalike_hint(unknown: pd.Index, ids: pd.Index) -> str:
+    """A sentence for an error about labels that are not among the ids."""
+    by_folded = {_folded(each): each for each in ids}
+    for label in unknown:
+        if (alike := by_folded.get(_folded(label))) is not None:
+            return f" {label!r} differs from {alike!r} only by case or outer spaces."
+    return ""
 
 
 def find(labels: pd.Index, ids: pd.Index) -> np.ndarray:
@@ -46,7 +86,7 @@ def find(labels: pd.Index, ids: pd.Index) -> np.ndarray:
     exact = ids.get_indexer(labels)
     if exact.min(initial=0) >= 0:
         return exact
-    loose, known = _as_numbers(labels), _as_numbers(ids)
+    loose, known = comparable(labels), comparable(ids)
     ambiguous = known.duplicated(keep=False)
     if (at_fault := (exact < 0) & loose.isin(known[ambiguous])).any():
         raise ValueError(
@@ -61,9 +101,10 @@ def find(labels: pd.Index, ids: pd.Index) -> np.ndarray:
 def positions_of(labels: pd.Index, ids: pd.Index) -> np.ndarray:
     areas = find(labels, ids)
     if (areas < 0).any():
+        unknown = labels.to_flat_index()[areas < 0].unique()
         raise ValueError(
-            f"The rows {listing(labels[areas < 0].unique())} of data are not areas of W, whose ids "
-            f"are {listing(ids, 4)}. Give both the same ids: index the table by them, or name "
-            "their column with area=."
+            f"The rows {listing(unknown)} of data are not areas of W, whose ids are "
+            f"{listing(ids, 4)}.{lookalike_hint(unknown, ids)} Give both the same ids: index the "
+            "table by them, or name their column with area=."
         )
     return areas

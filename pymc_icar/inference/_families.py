@@ -95,7 +95,7 @@ class Binomial(Discrete):
         return size * expit(eta)
 
     def variance(self, mean: Array, size: Array, dispersion: Any) -> Array:
-        return mean * (1 - mean / np.maximum(size, 1))
+        return mean * (1 - mean / np.where(size > 0, size, 1))
 
     def log_density(self, y: Array, eta: Array, size: Array, dispersion: Any) -> Array:
         ways = -betaln(y + 1, size - y + 1) - np.log1p(size)

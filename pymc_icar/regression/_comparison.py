@@ -72,7 +72,7 @@ class PriorComparison:
 
 def compare_priors(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     W: Any = None,
     priors: Any = None,
     *,

@@ -25,8 +25,8 @@ def _refuse(rows: TableRows, at_fault: np.ndarray, problem: str, remedy: str) ->
         raise ValueError(f"{problem} in the rows {listing(rows.index[at_fault])}. {remedy}")
 
 
-def _not_counts(values: np.ndarray) -> np.ndarray:
-    return ~np.isfinite(values) | (values < 0) | (values != np.round(values))
+def _not_counts(values: np.ndarray, fractional: bool) -> np.ndarray:
+    return ~np.isfinite(values) | (values < 0) | ((values != np.round(values)) & (not fractional))
 
 
 def _check_offset_size(rows: TableRows) -> None:
@@ -35,24 +35,24 @@ def _check_offset_size(rows: TableRows) -> None:
     _refuse(rows, largest > 50, "The offset is beyond 50 in size", remedy)
 
 
-def check_predictable(rows: TableRows, family: str) -> None:
+def check_predictable(rows: TableRows, family: str, fractional: bool, noise: bool) -> None:
     if rows.trials is not None and family != "binomial":
         raise ValueError(f'trials= belongs to family="binomial", not {family!r}. Drop it.')
     if family != "gaussian":
         if (rows.weights != 1).any():
             raise ValueError(f"family={family!r} takes no weights. Use offset= or trials=.")
         _check_offset_size(rows)
-        _check_trials(rows)
+        remedy = "Give the number of trials in each"
+        remedy += ", or pass noise=False: a new count needs whole trials." if fractional else "."
+        _check_trials(rows, True, fractional and not noise, remedy)
 
 
-def _check_trials(rows: TableRows, needed: np.ndarray | bool = True) -> None:
+def _check_trials(
+    rows: TableRows, needed: np.ndarray | bool, fractional: bool, remedy: str
+) -> None:
     if rows.trials is not None:
-        _refuse(
-            rows,
-            needed & _not_counts(rows.trials),
-            "trials is missing, negative or not a whole number",
-            "Give the number of trials in each.",
-        )
+        at_fault = needed & _not_counts(rows.trials, fractional)
+        _refuse(rows, at_fault, "trials is missing, negative or not a whole number", remedy)
 
 
 def checked_counts(data: RegressionData, family: str) -> RegressionData:
@@ -65,8 +65,10 @@ def checked_counts(data: RegressionData, family: str) -> RegressionData:
     remedy = "Give counts, not rates, with the denominator as " + (
         "trials=." if family in _BINARY else "offset=, on the log scale."
     )
-    _refuse(rows, present & _not_counts(y), f"{name} is negative or not a whole number", remedy)
-    _check_trials(rows, present)
+    option = "" if data.fractional else " For counts that were apportioned, pass fractional=True."
+    at_fault = present & _not_counts(y, data.fractional)
+    _refuse(rows, at_fault, f"{name} is negative or not a whole number", remedy + option)
+    _check_trials(rows, present, data.fractional, "Give the number of trials in each." + option)
     size = row_sizes(rows, family)
     if family in _BINARY:
         _refuse(rows, y > size, f"{name} exceeds trials", "trials counts successes and failures.")

@@ -139,7 +139,7 @@ def _report(label: str, results: list[Outcome]) -> None:
 
 def coverage(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     W: Any = None,
     *,
     beta: Any,
@@ -147,7 +147,7 @@ def coverage(
     tau: float | None = None,
     rho: float | None = None,
     spatial: str = "icar",
-    area: str | None = None,
+    area: Any = None,
     weights: Any = None,
     offset: Any = None,
     fits: Mapping[str, Mapping[str, Any]] | None = None,

@@ -1,6 +1,6 @@
 """From a formula, a table and a graph to checked arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,17 +12,20 @@ from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.engines._design import check_finite
 from pymc_icar.engines._rows import Rows, check_weights
 from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._copies import check_no_copies
 from pymc_icar.graph._files import named_format, read_map
-from pymc_icar.graph._ids import is_row_numbers, positions_of
+from pymc_icar.graph._ids import ascending, is_row_numbers, positions_of
 from pymc_icar.graph._sources import geometry_of
 from pymc_icar.graph._use import as_graph
 from pymc_icar.regression import _formula
+from pymc_icar.regression._columns import checked_table, labels_of, row_values
 from pymc_icar.regression._matching import (
     area_polygons,
     check_fingerprints,
     confirmed_by_shapes,
     match_rows,
 )
+from pymc_icar.regression._syntax import Parts, parse
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class RegressionData:
     """Those of area, weights, offset and trials that were given, with the name of any column."""
     log_exposure: bool = False
     """Whether the offset is one, so that -inf stands for an exposure of zero."""
+    fractional: bool = False
+    """Whether counts need not be whole numbers."""
 
     @property
     def coefficients(self) -> list[str]:
@@ -73,36 +78,42 @@ class RegressionData:
         return self.table.offset[self.fitted]
 
     @property
+    def has_offset(self) -> bool:
+        return "offset" in self.sources or bool(self.coding.parts and self.coding.parts.offsets)
+
+    @property
     def coords(self) -> dict[str, Any]:
-        coords = {"coef": self.coefficients, "area": self.ids}
+        coords = {"coef": self.coefficients, "area": _without_tuples(self.ids)}
         if self.row_dim == "row":
-            index = self.table.index.to_flat_index()
-            coords["row"] = index[self.fitted] if index.is_unique else self.fitted
+            index = _without_tuples(self.table.index.to_flat_index())
+            coords["row"] = index[self.fitted] if index.is_unique else pd.Index(self.fitted)
         return coords
 
     @property
     def row_dim(self) -> str:
         return "area" if np.array_equal(self.rows.area, np.arange(self.graph.n)) else "row"
 
+    def reported_order(self) -> np.ndarray:
+        """Of the fitted rows in `.idata` and `.model`: the graph's, or else by their labels."""
+        return np.arange(self.rows.n) if self.row_dim == "area" else ascending(self.coords["row"])
 
-def _split(data: Any, argument: str) -> tuple[pd.DataFrame, Any]:
-    if not isinstance(data, pd.DataFrame):
-        raise TypeError(
-            f"{argument} must be a DataFrame or GeoDataFrame, not {type(data).__name__}."
-        )
-    geometry = geometry_of(data)
-    return pd.DataFrame(data if geometry is None else data.drop(columns=geometry.name)), geometry
-
-
-def _area_labels(area: str, table: pd.DataFrame) -> pd.Index:
-    if area not in table.columns and area in table.index.names:
-        return table.index.get_level_values(area)
-    labels = _formula.named_column("area", area, table)
-    _formula.check_present(area, labels)
-    return pd.Index(labels.to_numpy(), name=area)
+    def as_reported(self) -> "RegressionData":
+        """With `fitted` in that order."""
+        if self.row_dim == "area":
+            return self
+        order = self.reported_order()
+        rows = Rows(self.rows.laplacian, self.rows.area[order], self.rows.weights[order])
+        return replace(self, fitted=self.fitted[order], rows=rows)
 
 
-def _graph(W: Any, geometry: Any, labels: pd.Index | None) -> ArealGraph:
+def _without_tuples(labels: pd.Index) -> pd.Index:
+    """Those of a MultiIndex as text: PyMC would take them for a second axis."""
+    if labels.dtype == object and any(isinstance(label, tuple) for label in labels):
+        return pd.Index([str(label) for label in labels], object)
+    return labels
+
+
+def _graph(W: Any, geometry: Any, labels: pd.Index | None, table: pd.DataFrame) -> ArealGraph:
     """Polygons take their ids from the column of areas."""
     if W is None and geometry is None:
         raise ValueError(
@@ -112,13 +123,27 @@ def _graph(W: Any, geometry: Any, labels: pd.Index | None) -> ArealGraph:
         W = read_map(Path(W).expanduser())
     if W is None:
         W = geometry if labels is None else area_polygons(geometry, labels)
-    elif (
+        return as_graph(W)
+    if (
         labels is not None
         and geometry_of(W) is not None
         and labels.name in getattr(W, "columns", ())
     ):
-        W = W.set_index(labels.name)
+        W = W.set_index(labels_of("area", labels.name, W))
+        W = W if W.index.is_unique else area_polygons(W.geometry, W.index)
     return as_graph(W)
+
+
+def _check_distinct_areas(
+    table: pd.DataFrame, geometry: Any, areas: np.ndarray, graph: ArealGraph
+) -> None:
+    """Against a W built elsewhere from a map with copies: those have their neighbours in common.
+
+    A graph of areas by years that links each area to itself a year later is left alone.
+    """
+    if geometry is not None and graph._geometry is None and len(areas) == graph.n:
+        links = graph.adjacency[areas][:, areas]
+        check_no_copies(geometry, links, table, among_triangles=True)
 
 
 def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
@@ -131,6 +156,20 @@ def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
     return area_polygons(geometry, pd.Index(areas)).sort_index()
 
 
+def _check_trials_source(parts: Parts, family: str, trials: Any) -> None:
+    if parts.trials is not None and (family != "binomial" or trials is not None):
+        raise ValueError(
+            'A left side cbind(successes, failures) is for fit with family="binomial", and takes '
+            "the place of trials=. Otherwise the response is one column."
+        )
+    if parts.trials is None and (trials is None) == (family == "binomial"):
+        raise ValueError(
+            'family="binomial" and trials= go together: the response counts the successes in each '
+            "row, and trials names the column of totals. Or write cbind(successes, failures) on "
+            'the left. For 0 and 1, use family="bernoulli".'
+        )
+
+
 def prepare(
     formula: str,
     data: Any,
@@ -139,22 +178,29 @@ def prepare(
     weights: Any,
     offset: Any,
     trials: Any = None,
-    log_exposure: bool = False,
+    family: str = "gaussian",
 ) -> RegressionData:
-    table, geometry = _split(data, "data")
-    labels = None if area is None else _area_labels(area, table)
-    left, right = _formula.parse(formula, table)
-    response, y = _formula.response(formula, left, table)
-    coding, X = _formula.covariates(formula, right, table)
-    graph = _graph(W, geometry, labels)
+    table, geometry = checked_table(data, "data")
+    labels = None if area is None else labels_of("area", area, table)
+    parts = parse(formula, list(table.columns))
+    _check_trials_source(parts, family, trials)
+    y = _formula.response(parts, table)
+    coding, X, own_offset = _formula.covariates(parts, table)
+    graph = _graph(W, geometry, labels, table)
     if labels is None:
         areas, ids = match_rows(table, graph)
     else:
-        areas, ids = positions_of(labels, graph.ids), graph.ids.rename(graph.ids.name or area)
+        areas, ids = (
+            positions_of(labels, graph.ids),
+            graph.ids.rename(graph.ids.name or labels.name),
+        )
     if W is not None:
         confirmed_by_shapes(geometry, areas, graph._geometry)
         check_fingerprints(table, areas, graph)
-    table_rows = _table_rows(table, areas, X, weights, offset, trials, log_exposure)
+        _check_distinct_areas(table, geometry, areas, graph)
+    log_exposure = family in ("poisson", "negative_binomial")
+    totals = _formula.trials(parts, table) if trials is None else trials
+    table_rows = _table_rows(table, areas, X, own_offset, weights, offset, totals, log_exposure)
     fitted = np.flatnonzero(~np.isnan(y))
     check_weights(table_rows.weights[fitted], table.index[fitted])
     fitted = fitted[np.argsort(areas[fitted], kind="stable")]
@@ -167,7 +213,7 @@ def prepare(
         graph=graph,
         ids=ids,
         geometry=None if shapes is None else shapes.copy().set_axis(ids),
-        response=response,
+        response=parts.response.label,
         responses=y,
         coding=coding,
         table=table_rows,
@@ -182,32 +228,37 @@ def _table_rows(
     table: pd.DataFrame,
     areas: np.ndarray,
     X: np.ndarray,
+    own_offset: np.ndarray,
     weights: Any,
     offset: Any,
     trials: Any,
     log_exposure: bool,
 ) -> TableRows:
-    offset = _formula.row_values("offset", offset, table, 0.0)
+    """The formula's own offset is added to the argument."""
+    offset = own_offset + row_values("offset", offset, table, 0.0)
     check_finite("offset", np.maximum(offset, 0) if log_exposure else offset, table.index)
-    weights = _formula.row_values("weights", weights, table, 1.0)
+    weights = row_values("weights", weights, table, 1.0)
     if trials is not None:
-        trials = _formula.row_values("trials", trials, table, 1.0)
+        trials = row_values("trials", trials, table, 1.0)
     return TableRows(table.index.copy(), areas, X, weights, offset, trials)
 
 
 def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> TableRows:
     """Code a table as the fitted one was. `given` has area, weights, offset and trials."""
-    table, geometry = _split(new_data, "new_data")
+    table, geometry = checked_table(new_data, "new_data")
     for name, value in given.items():
         if value is None and name in data.sources:
             given = given | {name: data.sources[name]}
             if given[name] is None:
                 raise ValueError(f"The fit took its {name} from an array. Pass {name}= here too.")
-    X, row_numbers = data.coding.apply(table), is_row_numbers(table.index)
+    if given["trials"] is None and data.coding.parts is not None:
+        given = given | {"trials": _formula.new_trials(data.coding.parts, table)}
+    X, own_offset = data.coding.apply(table)
+    row_numbers = is_row_numbers(table.index)
     if given["area"] is None and row_numbers and data.ids.name in table.columns:
         given = given | {"area": data.ids.name}
     if given["area"] is not None:
-        areas = positions_of(_area_labels(given["area"], table), data.ids)
+        areas = positions_of(labels_of("area", given["area"], table), data.ids)
     elif row_numbers and len(table) == data.graph.n and not table.index.isin(data.ids).all():
         areas = np.arange(data.graph.n)
     else:
@@ -216,7 +267,7 @@ def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> Tabl
     if given["area"] is None and row_numbers and not confirmed:
         _warn_unless_recognised(data, table.index, areas, X)
     values = given["weights"], given["offset"], given["trials"]
-    return _table_rows(table, areas, X, *values, data.log_exposure)
+    return _table_rows(table, areas, X, own_offset, *values, data.log_exposure)
 
 
 def _warn_unless_recognised(

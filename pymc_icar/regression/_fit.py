@@ -1,10 +1,10 @@
 """The one-line fit: checks its arguments and picks the kind of model."""
 
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
@@ -52,7 +52,7 @@ def _own_options(spatial: str, **given: Any) -> dict[str, Any]:
 
 def fit(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     W: Any = None,
     *,
     spatial: str = "icar",
@@ -60,10 +60,11 @@ def fit(
     method: str = "auto",
     prior: Any = "auto",
     engine: str = "auto",
-    area: str | None = None,
+    area: Any = None,
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    fractional: bool = False,
     attractive: int | str = 50,
     repulsive: int | str = 0,
     heterogeneity: bool = False,
@@ -87,9 +88,10 @@ def fit(
     Parameters
     ----------
     formula : str
-        Such as ``"log(income) ~ log(population) + C(region)"``, read by formulaic. It is run as
-        code: do not take it from strangers.
-    data : DataFrame or GeoDataFrame
+        Such as ``"log(income) ~ age + I(age^2) + factor(region)"``, in R's spelling or Python's.
+        The left side is arithmetic, or ``cbind(successes, failures)``; terms ``offset(...)`` are
+        added to `offset`. It is run as code: do not take it from strangers.
+    data : DataFrame, GeoDataFrame, or a polars or Arrow table
         Without `area`, rows are matched to areas by id where the table and the graph both have
         ids, and otherwise by position. A row whose response is missing is left out of the
         likelihood; its area stays in the graph, and it can be predicted.
@@ -117,9 +119,9 @@ def fit(
         Hughes, 2014).
     engine : {"auto", "spectral", "sparse"}
         An eigendecomposition, or sparse factors. They agree; ``"auto"`` picks the faster.
-    area : str, optional
-        The column of ids to match to the graph's, in place of the index. An area may then have
-        any number of rows, or none.
+    area : str, Series or array, optional
+        A column, or one id a row, to match to the graph's ids in place of the index. An area may
+        then have any number of rows, or none.
     weights : str or array, optional
         A column, or one number a row, inversely proportional to the noise variance.
     offset : str or array, optional
@@ -127,6 +129,9 @@ def fit(
         logarithm of the exposure, such as the population or the expected cases.
     trials : str or array, optional
         For ``"binomial"``: a column, or one number a row, of which the response is the successes.
+    fractional : bool
+        Accept counts and trials that are not whole numbers, as after apportioning them between
+        areas. The likelihood keeps its form, with gamma functions for factorials.
     attractive, repulsive : int or "all"
         For ``"moran"``: how many vectors to take of positive and of negative dependence.
         ``"all"`` for both is the restricted model of Reich, Hodges and Zadnik.
@@ -168,11 +173,10 @@ def fit(
         max_sweeps=max_sweeps,
         n_jobs=n_jobs,
     )
-    if (trials is None) == (family == "binomial"):
-        raise ValueError(
-            'family="binomial" and trials= go together: the response counts the successes in each '
-            'row, and trials names the column of totals. For 0 and 1, use family="bernoulli".'
-        )
+    if not isinstance(fractional, bool | np.bool_):
+        raise ValueError(f"fractional is True or False, not {fractional!r}.")
+    if fractional and family in ("gaussian", "bernoulli"):
+        raise ValueError(f"fractional= is for counts, not for family={family!r}. Drop it.")
     if weights is not None and family != "gaussian":
         raise ValueError(
             f"weights scale the variance of Gaussian noise, and family={family!r} has none. Give "
@@ -187,8 +191,8 @@ def fit(
         spatial, family, method, prior, engine, (chains, draws), tune, rng, progressbar, options
     )
 
-    log_exposure = family in ("poisson", "negative_binomial")
-    regression = prepare(formula, data, W, area, weights, offset, trials, log_exposure)
+    regression = prepare(formula, data, W, area, weights, offset, trials, family)
+    regression = replace(regression, fractional=bool(fractional))
     require_floats(
         4 * int(chains) * int(draws) * (len(regression.coefficients) + 4),
         f"Keeping {chains:,} x {draws:,} draws",

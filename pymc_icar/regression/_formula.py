@@ -1,220 +1,291 @@
-"""The numeric columns that a formula, and the weights and offset, take from a table."""
+"""The numbers that a formula takes from a table: the response, the covariates and the offset."""
 
-import ast
-import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
+from formulaic import FactorValues
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor
 
+from pymc_icar._memory import require_floats
 from pymc_icar._messages import listing
+from pymc_icar._tables import composed, plain
 from pymc_icar.engines._design import check_finite
-from pymc_icar.engines._rows import one_a_row
+from pymc_icar.regression import _columns
+from pymc_icar.regression._expression import Expression, absent_columns, cannot_evaluate
+from pymc_icar.regression._syntax import Parts, check_distinct
 
-_NUMBER = r"\s*[-+]?[$€£]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?%?\s*"
+States = dict[str, dict[str, Any]]
+"""By each expression's code, what its transforms keep from the fitted rows."""
+
+# Of X, while formulaic builds it and the fit factorises it.
+_COPIES = 6
+
+
+def _read(formula: str, expressions: Collection[Expression], table: pd.DataFrame) -> pd.DataFrame:
+    """The columns that the expressions use."""
+    names = dict.fromkeys(name for each in expressions for name in each.columns.values())
+    return _read_columns(formula, names, table)
+
+
+def _read_columns(formula: str, names: Collection[Any], table: pd.DataFrame) -> pd.DataFrame:
+    known = set(map(composed, table.columns))
+    if absent := [name for name in names if composed(name) not in known]:
+        raise cannot_evaluate(formula, f"There is no column {listing(absent)}.", table.columns)
+    columns = {name: plain(_columns.named_column("formula", name, table)) for name in names}
+    return pd.DataFrame(columns, table.index)
+
+
+def _needed(expressions: Collection[Expression]) -> list[Any]:
+    """The columns in which a missing value leaves some expression without a value."""
+    names = (n for each in expressions for n in each.columns.values() if n not in each.filled)
+    return list(dict.fromkeys(names))
+
+
+def _evaluate(formula: str, expression: Expression, used: pd.DataFrame, states: States) -> Any:
+    """A Series on the table's index, or what formulaic takes for several columns or a factor."""
+    try:
+        value = expression.evaluate(used, states.setdefault(expression.code, {}))
+    except MemoryError:
+        raise
+    except Exception as error:  # The code is the user's.
+        for name in expression.columns.values():
+            if isinstance(error, TypeError):
+                _columns.check_not_time(name, used[name])
+        cause = f"{expression.label} fails. {error}"
+        for alias, name in expression.columns.items():
+            cause = cause.replace(alias, str(name))
+        raise cannot_evaluate(formula, cause, used.columns) from error
+    if isinstance(value, FactorValues | dict) or np.ndim(value) > 1:
+        return value
+    if np.ndim(value) == 1 and len(value) != len(used):
+        cause = f"{expression.label} gives {len(value)} values for {len(used)} rows."
+        raise cannot_evaluate(formula, cause, used.columns)
+    column = pd.Series(value, pd.RangeIndex(len(used)), getattr(value, "dtype", None))
+    if column.dtype.kind == "c":
+        raise ValueError(f"Column {expression.label!r} holds complex numbers. Take a real part.")
+    return (column if column.dtype == object else plain(column)).set_axis(used.index)
+
+
+def _numbers(
+    formula: str, expression: Expression, used: pd.DataFrame, states: States, what: str
+) -> np.ndarray:
+    if not expression.takes_text:
+        for name in expression.columns.values():
+            if used[name].dtype == object or isinstance(used[name].dtype, pd.CategoricalDtype):
+                _columns.check_numbers(name, used[name], what)
+    value = _evaluate(formula, expression, used, states)
+    if isinstance(value, FactorValues) or not isinstance(value, pd.Series):
+        if _is_factor(value) or np.shape(value) not in ((len(used),), (len(used), 1)):
+            raise ValueError(f"{what} must be one numeric column, and {expression.label} is not.")
+        value = pd.Series(np.ravel(value), used.index)
+    _columns.check_numbers(expression.label, plain(value), what)
+    return value.to_numpy(float, copy=True)
+
+
+def _where_known(
+    formula: str, expression: Expression, table: pd.DataFrame, what: str
+) -> np.ndarray:
+    """NaN where a column is missing, but never where a transform fails."""
+    used = _read(formula, [expression], table)
+    present = used[_needed([expression])].notna().all(axis=1).to_numpy(bool)
+    values = np.full(len(table), np.nan)
+    if present.any():
+        values[present] = _numbers(formula, expression, used[present], {}, what)
+        check_finite(f"Column {expression.label!r}", values[present], table.index[present])
+    return values
+
+
+def trials(parts: Parts, table: pd.DataFrame) -> np.ndarray | None:
+    """Those of a left side cbind(successes, failures)."""
+    if parts.trials is None:
+        return None
+    return _where_known(parts.formula, parts.trials, table, "Each argument of cbind")
+
+
+def new_trials(parts: Parts, table: pd.DataFrame) -> np.ndarray | None:
+    if parts.trials is not None and (absent := absent_columns([parts.trials], table)):
+        raise ValueError(
+            f"The fit took its trials from cbind, and new_data has no column {listing(absent)}. "
+            "Pass trials= here, or trials=1 for probabilities."
+        )
+    return trials(parts, table)
+
+
+def response(parts: Parts, table: pd.DataFrame) -> np.ndarray:
+    values = _where_known(parts.formula, parts.response, table, "The response")
+    if (totals := trials(parts, table)) is not None:
+        values[np.isnan(totals)] = np.nan
+    if np.isnan(values).all():
+        raise ValueError("The response is missing in every row. Check that it is the right column.")
+    return values
+
+
+def _is_factor(value: Any) -> bool:
+    if isinstance(value, FactorValues):
+        return value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+    return isinstance(value, pd.Series) and value.dtype.kind == "O"
+
+
+def _levels(value: Any, index: pd.Index) -> pd.Series:
+    return pd.Series(getattr(value, "__wrapped__", value)).set_axis(index)
+
+
+def _factor_values(parts: Parts, used: pd.DataFrame, states: States) -> dict[str, Any]:
+    """Each factor of each term, by its label, ready for formulaic to code."""
+    values = {}
+    for label, expression in parts.factors.items():
+        value = _evaluate(parts.formula, expression, used, states)
+        if _is_factor(value):
+            # Coding would take a missing category for the baseline.
+            _columns.check_present(label, _levels(value, used.index))
+        if isinstance(value, pd.Series) and not isinstance(value, FactorValues):
+            if isinstance(value.dtype, pd.CategoricalDtype):
+                value = value.cat.remove_unused_categories()
+            elif value.dtype != object:
+                _columns.check_not_time(label, value)
+                value = value.astype("category" if _is_factor(value) else float)
+            value = value.reset_index(drop=True)
+        values[label] = value
+    return values
+
+
+def _check_size(parts: Parts, values: dict[str, Any], index: pd.Index) -> None:
+    """Before X is built: with an id for a factor it would have a column for each row."""
+    rows, counts = len(index), {}
+    for label, value in values.items():
+        if _is_factor(value) and not label.startswith("hashed("):
+            levels = _levels(value, index)
+            counts[label] = levels.nunique()
+            if counts[label] > max(rows - 2, 2):
+                _columns.check_not_time(label, levels)
+                raise ValueError(
+                    f"Too few rows: as a factor, {label!r} has {counts[label]:,} levels in "
+                    f"{rows:,} rows. If it holds ids, take it out of the formula and name it with "
+                    "area=. If it holds numbers, convert it with pandas.to_numeric."
+                )
+    widths = {t: prod(counts.get(f.expr, 1) for f in t.factors) for t in parts.terms}
+    if counts:
+        widest = max(widths, key=widths.__getitem__)
+        require_floats(
+            _COPIES * rows * sum(widths.values()),
+            f"Coding the {widths[widest]:,} levels of {str(widest)!r} in {rows:,} rows",
+            "If it holds ids, take it out of the formula and name it with area=.",
+        )
 
 
 @contextmanager
-def _explained(formula: str, table: pd.DataFrame) -> Iterator[None]:
+def _explained(formula: str, used: pd.DataFrame) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # A category that the fit has not seen would be coded as the baseline.
             warnings.simplefilter("error", DataMismatchWarning)
             yield
-    except (FormulaicError, SyntaxError, DataMismatchWarning) as error:
-        raise ValueError(
-            f"The formula {formula!r} cannot be evaluated: {error}\n"
-            f"The columns are {listing(table.columns, 30)}."
-        ) from error
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        raise cannot_evaluate(formula, error, used.columns) from error
 
 
-def parse(formula: str, table: pd.DataFrame) -> tuple[Any, Any]:
-    """The two sides of the formula."""
-    if not isinstance(formula, str) or "~" not in formula:
-        raise ValueError(f'The formula must look like "y ~ a + b", not {formula!r}.')
-    with _explained(formula, table):
-        parsed = Formula(formula, _context={"__formulaic_variables_available__": list(table)})
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
-        raise ValueError(f'The formula must have one part on each side of "~", not {formula!r}.')
-    return left, right
+def _matrix(
+    formula: str, terms: Any, values: dict[str, Any] | None, used: pd.DataFrame
+) -> tuple[Any, np.ndarray]:
+    """formulaic's specification, and X. Without `values` it evaluates the factors itself."""
+    table = (used if values is None else used[[]]).reset_index(drop=True)
+    with _explained(formula, used):
+        matrix = terms.get_model_matrix(table, context=values, na_action="ignore")
+        check_distinct(matrix.model_spec.column_names)
+        X = matrix.to_numpy(dtype=float, copy=True)
+    for name, column in zip(matrix.columns, X.T, strict=True):
+        check_finite(f"Column {name!r}", column, used.index)
+    return matrix.model_spec, X
 
 
-def _names(side: Any) -> set[str]:
-    """formulaic leaves out the columns inside its own transforms, such as scale(y)."""
-    names = set(side.required_variables)
-    for factor in (factor for term in side for factor in term.factors):
-        if factor.eval_method is Factor.EvalMethod.PYTHON:
-            nodes = list(ast.walk(ast.parse(re.sub("`.*?`", "0", factor.expr).strip())))
-            called = [node.func for node in nodes if isinstance(node, ast.Call)]
-            names |= {n.id for n in nodes if isinstance(n, ast.Name) and n not in called}
-            names |= set(re.findall("`(.*?)`", factor.expr))
-    return names
+def _offset(parts: Parts, used: pd.DataFrame, states: States) -> np.ndarray:
+    each = (_numbers(parts.formula, e, used, states, "An offset") for e in parts.offsets)
+    with np.errstate(invalid="ignore"):
+        return sum(each, np.zeros(len(used)))
 
 
-def absent_responses(formula: str, table: pd.DataFrame) -> list[str]:
-    """The columns that the table lacks and that only the left side reads."""
-    left, right = parse(formula, table)
-    with _explained(formula, table):
-        return sorted(set(map(str, left.required_variables)) - _names(right) - set(table.columns))
-
-
-def _used(formula: str, side: Any, table: pd.DataFrame) -> pd.DataFrame:
-    """The columns that one side reads, in types that formulaic codes rightly."""
-    with _explained(formula, table):
-        used = table[table.columns.intersection(list(_names(side)))]
-    return pd.DataFrame({name: _plain(column) for name, column in used.items()}, table.index)
-
-
-def _plain(column: pd.Series) -> Any:
-    """The values without nullable types, and numbers that are held as objects as numbers."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.copy()
-    kind = pd.api.types.infer_dtype(column)
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
-        if column.hasnans or kind not in ("integer", "boolean"):
-            return column.to_numpy(float, na_value=np.nan)
-        return column.to_numpy(bool if kind == "boolean" else np.int64)
-    return column.astype(object) if kind == "string" else column
-
-
-def _check_no_numbers_as_text(side: Any, used: pd.DataFrame) -> None:
-    """As a factor, such a column would get a coefficient for every value."""
-    expressions = [factor.expr for term in side for factor in term.factors]
-    for name in (name for name, dtype in used.dtypes.items() if dtype == np.dtype(object)):
-        mentions = [text for text in expressions if str(name) in text]
-        if any(re.search(r"\bC\(|[\"']", text) for text in mentions if text != name):
-            continue
-        text = used[name].dropna().astype(str)
-        numeric = text.str.fullmatch(_NUMBER).to_numpy(dtype=bool)
-        if numeric.sum() > len(text) / 2:
-            shown = text if numeric.all() else text[~numeric]
-            raise ValueError(
-                f"Column {name!r} holds numbers stored as text: the rows {listing(shown.index, 5)} "
-                f"have {listing(shown, 5)}. Convert it with pandas.to_numeric, or if these are "
-                f"categories, write C({name})."
-            )
-
-
-def _evaluate(formula: str, side: Any, table: pd.DataFrame, used: pd.DataFrame) -> Any:
-    table = table.reset_index(drop=True)
-    for name, column in used.items():
-        table[name] = column.reset_index(drop=True)
-    with _explained(formula, table):
-        return side.get_model_matrix(table, na_action="ignore")
-
-
-def _finite(matrix: Any, index: pd.Index) -> np.ndarray:
-    values = matrix.to_numpy(dtype=float, copy=True)
-    for name, column in zip(matrix.columns, values.T, strict=True):
-        check_finite(f"Column {name!r}", column, index)
-    return values
-
-
-def response(formula: str, side: Any, table: pd.DataFrame) -> tuple[str, np.ndarray]:
-    """Its name and values: NaN where it is missing, but never where a transform fails."""
-    used = _used(formula, side, table)
-    _check_no_numbers_as_text(side, used)
-    present = used.notna().all(axis=1).to_numpy()
-    if not present.any():
-        raise ValueError("The response is missing in every row. Check that it is the right column.")
-    matrix = _evaluate(formula, side, table[present], used[present])
-    if matrix.shape[1] != 1:
-        raise ValueError(
-            f"The response must be one numeric column, but it gives {listing(matrix.columns)}."
-        )
-    values = np.full(len(table), np.nan)
-    values[present] = _finite(matrix, table.index[present])[:, 0]
-    return matrix.columns[0], values
-
-
-def check_present(name: Any, column: pd.Series) -> None:
-    check_finite(f"Column {name!r}", np.where(column.isna(), np.nan, 0), column.index)
-
-
-def _complete(formula: str, side: Any, table: pd.DataFrame) -> pd.DataFrame:
-    """Checked before coding, which would take a missing category for the baseline."""
-    used = _used(formula, side, table)
-    for name, column in used.items():
-        check_present(name, column)
-    return used
+def _check_complete(parts: Parts, used: pd.DataFrame) -> None:
+    for name in _needed([*parts.factors.values(), *parts.offsets]):
+        _columns.check_present(name, used[name])
 
 
 @dataclass(frozen=True)
 class Coding:
-    """How the fitted table became X, with a sample of both to check that it carries over."""
+    """How the fitted table became X and the offset, with both to check that it carries over."""
 
     formula: str
     specification: Any
     sample: pd.DataFrame
     coded_sample: np.ndarray
+    parts: Parts | None = None
+    """None in the pickles whose specification holds the code of its factors."""
+    states: States | None = None
 
-    def _code(self, table: pd.DataFrame) -> np.ndarray:
-        used = _complete(self.formula, self.specification.formula, table)
-        # formulaic would copy a category that arrives as a number into every indicator.
-        factors = self.sample.select_dtypes(exclude=["number", "bool"]).columns.intersection(
-            used.columns
-        )
-        numbers = [name for name in factors if pd.api.types.is_numeric_dtype(used[name])]
-        used = used.astype(dict.fromkeys(numbers, object))
-        return _finite(_evaluate(self.formula, self.specification, table, used), table.index)
+    def _code(self, used: pd.DataFrame) -> np.ndarray:
+        """X, and the offset as a last column."""
+        if self.parts is None or self.states is None:
+            for name, column in used.items():
+                _columns.check_present(name, column)
+            X = _matrix(self.formula, self.specification, None, used)[1]
+            return np.column_stack([X, np.zeros(len(X))])
+        _check_complete(self.parts, used)
+        values = _factor_values(self.parts, used, self.states)
+        X = _matrix(self.formula, self.specification, values, used)[1]
+        return np.column_stack([X, _offset(self.parts, used, self.states)])
 
-    def apply(self, table: pd.DataFrame) -> np.ndarray:
+    def apply(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """X and the offset. New rows must come out the same alone as beside the fitted ones."""
+        used, fitted = _read_columns(self.formula, self.sample.columns, table), len(self.sample)
+        for name in used.columns:
+            used[name] = _columns.as_fitted(name, used[name], self.sample[name])
+        labels = pd.Index([*self.sample.index, *used.index], object, tupleize_cols=False)
+        both = pd.concat([self.sample, used], ignore_index=True).set_axis(labels)
+        together = self._code(both)
         try:
-            carries_over = np.allclose(self._code(self.sample), self.coded_sample, 1e-9, 0)
+            alone = self._code(used)
         except ValueError:
-            carries_over = False
-        if not carries_over:
+            alone = np.full_like(together[fitted:], np.inf)
+        if not (
+            np.allclose(together[:fitted, :-1], self.coded_sample, 1e-9, 1e-14)
+            and np.allclose(together[fitted:], alone, 1e-9, 1e-14, equal_nan=True)
+        ):
             raise ValueError(
-                f"A term of {self.formula!r} depends on the other rows, as x - x.mean() does, and "
-                "would mean something else in new_data. Use center() or scale(), which keep the "
-                "fitted values, or compute the column beforehand."
+                f"A term of {self.formula!r} depends on the other rows, as x - x.mean() does, or "
+                "on the unit in which a time is stored, and would mean something else in "
+                "new_data. Use center() or scale(), which keep the fitted values, or compute the "
+                "column beforehand."
             )
-        return self._code(table)
+        return alone[:, :-1].copy(), alone[:, -1].copy()
 
 
-def covariates(formula: str, side: Any, table: pd.DataFrame) -> tuple[Coding, np.ndarray]:
-    used = _complete(formula, side, table)
-    _check_no_numbers_as_text(side, used)
+def covariates(parts: Parts, table: pd.DataFrame) -> tuple[Coding, np.ndarray, np.ndarray]:
+    """Also X and the offset."""
+    used = _read(parts.formula, [*parts.factors.values(), *parts.offsets], table)
+    _check_complete(parts, used)
+    known_text = {n for e in parts.factors.values() if e.takes_text for n in e.columns.values()}
+    for name in (n for e in parts.factors.values() for n in e.columns.values()):
+        if name not in known_text:
+            _columns.check_no_numbers_as_text(name, used[name])
     for name in used.select_dtypes("category"):
         used[name] = used[name].cat.remove_unused_categories()
-    matrix = _evaluate(formula, side, table, used)
-    if matrix.shape[1] == 0:
+    states: States = {}
+    values = _factor_values(parts, used, states)
+    _check_size(parts, values, used.index)
+    specification, X = _matrix(parts.formula, parts.terms, values, used)
+    if X.shape[1] == 0:
         raise ValueError('The formula has no terms. For an intercept alone, write "y ~ 1".')
-    X, sample = _finite(matrix, table.index), [len(table) - 1, 0]
-    return Coding(formula, matrix.model_spec, used.iloc[sample].copy(), X[sample]), X
+    coding = Coding(parts.formula, specification, used, X, parts, states)
+    return coding, X, _offset(parts, used, states)
 
 
-def named_column(argument: str, name: str, table: pd.DataFrame) -> pd.Series:
-    if name not in table.columns:
-        raise ValueError(f"{argument}={name!r} is not among the columns {listing(table, 20)}.")
-    return table[name]
-
-
-def row_values(argument: str, given: Any, table: pd.DataFrame, default: float) -> np.ndarray:
-    """A number for each row, from a column's name, a Series, an array or one number."""
-    values = default if given is None else given
-    if isinstance(values, str):
-        values = named_column(argument, values, table)
-    elif isinstance(values, pd.Series) and not values.index.equals(table.index):
-        if not (values.index.is_unique and table.index.isin(values.index).all()):
-            raise ValueError(
-                f"The index of {argument} does not match that of the table. Make it a column of "
-                "the table, or pass an array in the table's order."
-            )
-        values = values.reindex(table.index)
-    try:
-        values = np.array(values.astype(float) if isinstance(values, pd.Series) else values, float)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{argument} must be numbers. Convert it with pandas.to_numeric."
-        ) from None
-    return one_a_row(argument, values, len(table))
+def absent_responses(parts: Parts, table: pd.DataFrame) -> list[Any]:
+    """The columns that the table lacks and that only the left side reads."""
+    on_right = absent_columns([*parts.factors.values(), *parts.offsets], table)
+    return [name for name in absent_columns([parts.response], table) if name not in on_right]

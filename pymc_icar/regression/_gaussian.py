@@ -131,8 +131,9 @@ class SolvedGaussian(Solved):
     def model(self) -> Any:
         from pymc_icar.regression._pymc import build_car_model, build_independent_model, build_model
 
+        data = self.data.as_reported()
         if self.spatial == "none":
-            return build_independent_model(self.data)
+            return build_independent_model(data)
         if self.spatial == "car":
-            return build_car_model(self.data, self.prior, self.engine)
-        return build_model(self.data, self.prior, self.engine)
+            return build_car_model(data, self.prior, self.engine)
+        return build_model(data, self.prior, self.engine)

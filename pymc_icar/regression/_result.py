@@ -82,7 +82,7 @@ class Fit:
         from pymc_icar._idata import dataset
 
         dims = {"beta": ["coef"], "phi": ["area"], "y": [self._data.row_dim]}
-        return dataset(arrays, dims, self._data.coords, **options)
+        return dataset(arrays, dims, self._data.as_reported().coords, **options)
 
     @cached_property
     def idata(self) -> Any:
@@ -91,7 +91,7 @@ class Fit:
 
         groups = {
             "posterior": self._dataset(self._solved.draws()),
-            "observed_data": self._dataset({"y": self._data.y}, leading=()),
+            "observed_data": self._dataset({"y": self._data.as_reported().y}, leading=()),
         }
         groups["posterior"].attrs.update(
             formula=self.formula, method=self.method, prior=str(self.prior)
@@ -161,11 +161,11 @@ class Fit:
 
     def predict(
         self,
-        new_data: pd.DataFrame | None = None,
+        new_data: Any = None,
         *,
         prob: float = 0.95,
         noise: bool = True,
-        area: str | None = None,
+        area: Any = None,
         weights: Any = None,
         offset: Any = None,
         trials: Any = None,
@@ -231,20 +231,19 @@ class Fit:
     def loo(self, **kwargs: Any) -> Any:
         """ArviZ's leave-one-out cross-validation, pointwise; keywords go to ``az.loo``.
 
-        Adds to ``.idata`` a ``log_likelihood`` group: each row's density given the other rows,
-        or given the effects where those are sampled, sorted by id. ``az.compare`` takes the
-        results, or the ``.idata``, of fits to the same rows.
+        Adds to ``.idata`` a ``log_likelihood`` group, in the order of its other groups: each
+        row's density given the other rows, or given the effects where those are sampled. The
+        result is sorted by id, so ``az.compare`` pairs the rows of fits on any two graphs. It
+        raises a ValueError for results, or ``.idata``, whose rows do not pair up.
         """
         terms = self._solved.log_likelihood()
+        if self._data.row_dim == "row":
+            terms = terms[..., self._data.reported_order()]
 
-        import arviz as az
+        from pymc_icar.regression._cross_validation import cross_validate
 
-        from pymc_icar._compat import set_group
-
-        # az.compare pairs rows by position, and two graphs may order their areas differently.
-        group = self._dataset({"y": terms}).sortby(self._data.row_dim)
-        set_group(self.idata, "log_likelihood", group)
-        return az.loo(self.idata, **({"pointwise": True} | kwargs))
+        responses = self._data.as_reported().y
+        return cross_validate(self.idata, self._dataset({"y": terms}), responses, kwargs)
 
     @cached_property
     def model(self) -> Any:

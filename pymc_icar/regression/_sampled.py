@@ -112,7 +112,7 @@ class SolvedByDraws(Solved):
         return self.effect_draws(np.arange(n)).T.reshape(*self.sample["beta"].shape[:2], n)
 
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
-        check_predictable(rows, self.family)
+        check_predictable(rows, self.family, self.data.fractional, noise)
         if noise:
             check_weights(rows.weights, rows.index, "Fill them in, or pass noise=False.")
         family, dispersion = self.distribution, self._dispersion()
@@ -184,4 +184,4 @@ class SolvedByDraws(Solved):
     def model(self) -> Any:
         from pymc_icar.regression._count_models import build_model
 
-        return build_model(self.data, self.family, self.spatial, **self.model_parts)
+        return build_model(self.data.as_reported(), self.family, self.spatial, **self.model_parts)

@@ -26,7 +26,7 @@ _WORST_ERROR = 0.03
 
 def select(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     W: Any = None,
     *,
     training_fraction: float | None = None,
@@ -35,7 +35,7 @@ def select(
     spatial_prior: float = 0.5,
     method: str = "auto",
     engine: str = "auto",
-    area: str | None = None,
+    area: Any = None,
     weights: Any = None,
     offset: Any = None,
     max_models: int = 4096,

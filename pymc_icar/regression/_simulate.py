@@ -11,11 +11,14 @@ import pandas as pd
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
 from pymc_icar._progress import progress
+from pymc_icar._tables import as_pandas
 from pymc_icar.engines._car import whole_block
 from pymc_icar.graph._use import warn_if_disconnected
 from pymc_icar.regression import _formula
 from pymc_icar.regression._car import area_weights
+from pymc_icar.regression._columns import checked_table
 from pymc_icar.regression._data import RegressionData, prepare
+from pymc_icar.regression._syntax import parse
 
 DEPENDENCE = {"icar": "tau", "car": "rho", "none": None}
 """The models that can be simulated, and the parameter that each has besides beta and sigma2."""
@@ -25,10 +28,12 @@ def prepare_design(
     formula: str, data: Any, W: Any, area: Any, weights: Any, offset: Any
 ) -> RegressionData:
     """As for a fit, but the table need not have the response."""
-    if isinstance(data, pd.DataFrame):
-        # Between 0 and 1, so that a logarithm, root or logit of it is finite.
-        stand_in = np.linspace(0.25, 0.75, len(data))
-        data = data.assign(**dict.fromkeys(_formula.absent_responses(formula, data), stand_in))
+    data = as_pandas(data)
+    table = checked_table(data, "data")[0]
+    if absent := _formula.absent_responses(parse(formula, list(table), quiet=True), table):
+        # Between 0 and 1, so that a logarithm, root or logit of one, or of a difference, is finite.
+        stand_ins = np.linspace(0.25, 0.75, len(data)) / np.arange(1, len(absent) + 1)[:, None]
+        data = data.assign(**dict(zip(absent, stand_ins, strict=True)))
     return prepare(formula, data, W, area, weights, offset)
 
 
@@ -129,7 +134,7 @@ class Truth:
 
 def simulate(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     W: Any = None,
     *,
     beta: Any,
@@ -137,7 +142,7 @@ def simulate(
     tau: float | None = None,
     rho: float | None = None,
     spatial: str = "icar",
-    area: str | None = None,
+    area: Any = None,
     weights: Any = None,
     offset: Any = None,
     replicates: int | None = None,
@@ -184,8 +189,9 @@ def simulate(
     truth = Truth.checked(design, spatial, beta, random_seed, sigma2=sigma2, tau=tau, rho=rho)
     if spatial == "icar":
         warn_if_disconnected(design.graph)
-    require_floats(int(count) * len(data), f"Keeping {count:,} data sets", "Ask for fewer.")
-    values = np.empty((count, len(data)))
+    rows = len(design.responses)
+    require_floats(int(count) * rows, f"Keeping {count:,} data sets", "Ask for fewer.")
+    values = np.empty((count, rows))
     with progress("Simulating", count, progressbar) as advance:
         for replicate in range(count):
             values[replicate] = truth.responses(replicate)

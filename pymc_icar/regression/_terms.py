@@ -1,57 +1,56 @@
 """A formula's terms as candidates: their columns, their hierarchy and their prior."""
 
-import re
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from formulaic import Formula
-from formulaic.parser.types import Factor
 from scipy.special import gammaln
 
 from pymc_icar._messages import listing
 from pymc_icar.inference._search import ModelSpace
 from pymc_icar.regression._data import RegressionData
+from pymc_icar.regression._syntax import Parts, left_text, parse
 
 
-def _text(term: Any) -> str:
+def _text(term: Any, parts: Parts) -> str:
     """As it must be written in a formula."""
-
-    def written(factor: Any) -> str:
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
-        is_call = re.fullmatch(r"[\w.]+\((?:[^()]|\([^()]*\))*\)", factor.expr)
-        return factor.expr if is_call or factor.expr.isdigit() else f"{{{factor.expr}}}"
-
-    return ":".join(map(written, term.factors))
+    labels = (factor.expr for factor in term.factors)
+    return ":".join(
+        parts.factors[each].written if each in parts.factors else each for each in labels
+    )
 
 
 class Candidates:
     """Every term but the intercept, the kept ones and those that the kept ones need."""
 
+    _offsets: tuple[str, ...] = ()
+
     def __init__(self, data: RegressionData, keep: str | Iterable[str]) -> None:
-        columns = data.coding.specification.term_indices
+        columns, parts = data.coding.specification.term_indices, data.coding.parts
+        assert parts is not None
         if "1" not in map(str, columns):
             raise ValueError("Every candidate model has an intercept. Take the 0 or -1 out.")
         terms = [term for term in columns if str(term) != "1"]
-        self.names, factors = list(map(_text, terms)), [set(term.factors) for term in terms]
+        self.names = [_text(term, parts) for term in terms]
+        self._offsets = tuple(f"offset({each.written.strip('{}')})" for each in parts.offsets)
+        factors = [set(term.factors) for term in terms]
         needs = np.array([[other < own for other in factors] for own in factors], dtype=bool)
         needs = needs.reshape(len(terms), len(terms))
         kept = np.zeros(len(terms), dtype=bool)
         for name in [keep] if isinstance(keep, str) else keep:
-            plain = [set(term.factors) for term in terms if name in (str(term), _text(term))]
-            for wanted in plain or [set(t.factors) for t in Formula(name) if str(t) != "1"]:
+            named = [term for term in terms if name in (str(term), _text(term, parts))]
+            if not named:
+                named = list(parse(f"1 ~ 0 + {name}", list(data.coding.sample), quiet=True).terms)
+            for wanted in (set(term.factors) for term in named if str(term) != "1"):
                 if wanted not in factors:
                     raise ValueError(
                         f"keep={name!r} is not among the terms {listing(self.names, 30)}."
                     )
                 kept[factors.index(wanted)] = True
         self.free = np.flatnonzero(~(kept | kept @ needs))
-        self._needs, self._response = (
-            needs[np.ix_(self.free, self.free)],
-            data.formula.split("~")[0].strip(),
-        )
+        self._needs = needs[np.ix_(self.free, self.free)]
+        self._response = left_text(data.formula)
         groups = [list(columns[terms[index]]) for index in self.free]
         self.columns = np.array([column for group in groups for column in group], dtype=int)
         self._term_of_column = np.repeat(np.arange(len(groups)), list(map(len, groups))).astype(int)
@@ -64,7 +63,8 @@ class Candidates:
 
     def formula(self, flags: np.ndarray) -> str:
         present = np.flatnonzero(self.spread(flags, 1.0))
-        return f"{self._response} ~ {' + '.join(self.names[i] for i in present) or '1'}"
+        terms = [self.names[i] for i in present] or ["1"]
+        return f"{self._response} ~ {' + '.join([*terms, *self._offsets])}"
 
     def space(self, model_prior: Any, spatial_prior: float) -> ModelSpace:
         count, sizes = len(self.free), np.arange(len(self.free) + 1)
