@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -15,13 +16,14 @@ from pymc_icar._messages import listing
 from pymc_icar.graph._checks import asymmetry, check_entries, square_matrix
 from pymc_icar.graph._edges import edge_adjacency, lattice_adjacency
 from pymc_icar.graph._files import named_format, read_map, read_neighbours
-from pymc_icar.graph._formats import format_gal, format_inla
+from pymc_icar.graph._given_ids import map_with_ids
 from pymc_icar.graph._ids import checked_ids, find, is_row_numbers
 from pymc_icar.graph._laplacian import Laplacian, shared_laplacian
 from pymc_icar.graph._plot import draw_graph
 from pymc_icar.graph._polygons import polygon_adjacency, shortest_links
 from pymc_icar.graph._sources import fingerprints, geometry_of, matrix_and_ids
 from pymc_icar.graph._weights import from_laplacian, symmetrised
+from pymc_icar.graph._writers import format_gal, format_inla
 
 
 class ArealGraph:
@@ -36,7 +38,7 @@ class ArealGraph:
         Polygons (joined by queen contiguity), or symmetric, non-negative weights with a zero
         diagonal, or their Laplacian. The order of the areas is that of the input.
     ids : sequence, optional
-        A name for each area, in place of any that `W` carries.
+        A name for each area, in place of any that `W` carries. With a path, as in :meth:`read`.
 
     Examples
     --------
@@ -57,7 +59,7 @@ class ArealGraph:
 
     def _load(self, W: Any, ids: Any) -> None:
         if isinstance(W, str | PathLike):
-            W = self.read(W)
+            W, ids = self.read(W, ids=ids), None
         elif geometry_of(W) is not None:
             W = self.from_geometry(W)
         if isinstance(W, ArealGraph):
@@ -139,6 +141,7 @@ class ArealGraph:
         ids: Any = None,
         weights: bool | None = None,
         header: bool | None = None,
+        columns: Sequence[str | int] | None = None,
         encoding: str | None = None,
         contiguity: str = "queen",
         tolerance: float = 0.0,
@@ -148,16 +151,21 @@ class ArealGraph:
         Parameters
         ----------
         path : str or path
-        format : {"gal", "gwt", "inla", "geobugs", "csv", "map"}, optional
-            By default from the suffix, or from the text.
+        format : str, optional
+            "gal", "gwt", "inla", "geobugs", "stata", "arcgis", "swm", "csv" or "map". By default
+            from the suffix, or from the content.
         ids : str or sequence, optional
-            For a map, its column of ids. Otherwise the ids of all areas, in the map's order:
-            GWT and CSV files are matched to them, and the other formats' areas renamed.
+            The ids of all areas, in the order that the graph is to have. If they are the file's
+            ids, its areas are matched to them; otherwise they are renamed by position. For a
+            map, this may be the name of its column of ids.
         weights : bool, optional
-            Whether to use the file's weights. By default not those of a GWT file, which are
-            usually distances.
+            Whether to use the file's weights. By default not those of a GWT or ArcGIS text file,
+            which are often distances.
         header : bool, optional
             Whether a CSV file has one, where that cannot be told.
+        columns : sequence of str or int, optional
+            The columns of a CSV file that hold the two areas, and perhaps the weight, by name or
+            by position from 0. Needed only where the header does not tell.
         encoding : str, optional
             Needed only if it is not UTF-8, UTF-16 or UTF-32.
         contiguity, tolerance
@@ -165,20 +173,18 @@ class ArealGraph:
         """
         path = Path(path).expanduser()
         kind = named_format(path, format)
+        if columns is not None:
+            if isinstance(columns, str) or kind not in ("csv", None):
+                raise TypeError('columns= takes two or three columns of a file with format="csv".')
+            kind, columns = "csv", list(columns)
         if kind == "map":
-            table = read_map(path)
-            if isinstance(ids, str) and ids not in table:
-                raise ValueError(f"ids={ids!r} is not among the columns {listing(table, 20)}.")
-            if ids is not None:
-                table = table.set_index(
-                    ids if isinstance(ids, str) else checked_ids(ids, len(table))
-                )
+            table = read_map(path) if ids is None else map_with_ids(read_map(path), ids)
             return cls.from_geometry(table, contiguity, tolerance=tolerance)
         if isinstance(ids, str):
             raise TypeError("A neighbour file has no columns. Pass the ids themselves as ids=.")
         ids = None if ids is None else checked_ids(ids)
-        parsed = read_neighbours(path, kind, ids, weights, header, encoding)
-        graph = cls._perhaps_directed(parsed.matrix, parsed.ids if ids is None else ids)
+        parsed = read_neighbours(path, kind, ids, weights, header, columns, encoding)
+        graph = cls._perhaps_directed(parsed.matrix, parsed.ids)
         graph._ordered = parsed.ordered
         return graph
 

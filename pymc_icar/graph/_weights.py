@@ -8,6 +8,8 @@ from pymc_icar._messages import ReliabilityWarning, check_choice, warn
 
 # Loose enough for single precision, and for a matrix printed to seven digits.
 _ROUNDING = 1e-6
+# A file may have as few as three decimals.
+_FILE_ROUNDING = 5e-3
 
 
 def from_laplacian(matrix: sp.csr_array) -> sp.csr_array:
@@ -21,19 +23,20 @@ def from_laplacian(matrix: sp.csr_array) -> sp.csr_array:
     return weights if balanced and (weights.data > 0).all() else matrix
 
 
-def is_row_standardised(matrix: sp.csr_array) -> bool:
+def is_row_standardised(matrix: sp.csr_array, rounding: float = _ROUNDING) -> bool:
     sums = matrix.sum(axis=1)
-    return bool((matrix.data > 0).all() and np.allclose(sums[sums > 0], 1, _ROUNDING, 0))
+    return bool((matrix.data > 0).all() and np.allclose(sums[sums > 0], 1, rounding, 0))
 
 
-def before_standardising(matrix: sp.csr_array) -> sp.csr_array:
+def before_standardising(matrix: sp.csr_array, rounding: float = _ROUNDING) -> sp.csr_array:
     """The weights whose rows, divided by their sums, give this matrix.
 
     Equal weights come back as 1. Unequal ones are recovered only if they were symmetric, and
     only up to a factor a component: they get a mean of 1 on each.
     """
     counts, links = np.diff(matrix.indptr), sp.csr_array(matrix > 0, dtype=float)
-    if np.allclose(matrix.data * np.repeat(counts, counts), 1, _ROUNDING, 0):
+    row_means = matrix.sum(axis=1) / np.maximum(counts, 1)
+    if np.allclose(matrix.data, np.repeat(row_means, counts), _ROUNDING, 0):
         return links
     if (links != links.T).nnz:
         return matrix
@@ -47,7 +50,7 @@ def before_standardising(matrix: sp.csr_array) -> sp.csr_array:
             sums[child] = sums[parent] * ratio
     sums *= (np.bincount(labels, counts) / np.bincount(labels, sums))[labels]
     weights = sp.csr_array(sp.diags_array(sums) @ matrix)
-    if (abs(weights - weights.T) > _ROUNDING * (weights + weights.T)).nnz:
+    if (abs(weights - weights.T) > rounding * (weights + weights.T)).nnz:
         return matrix
     if components - (counts == 0).sum() > 1:
         warn(
@@ -56,6 +59,16 @@ def before_standardising(matrix: sp.csr_array) -> sp.csr_array:
             ReliabilityWarning,
         )
     return sp.csr_array((weights + weights.T) / 2)
+
+
+def unstandardised(matrix: sp.csr_array) -> sp.csr_array | None:
+    """The symmetric weights of a file that only row-standardising made asymmetric, or None."""
+    matrix = matrix.copy()
+    matrix.eliminate_zeros()
+    if not (matrix != matrix.T).nnz or not is_row_standardised(matrix, _FILE_ROUNDING):
+        return None
+    weights = before_standardising(matrix, _FILE_ROUNDING)
+    return None if (weights != weights.T).nnz else weights
 
 
 def symmetrised(matrix: sp.csr_array, how: str) -> sp.csr_array:

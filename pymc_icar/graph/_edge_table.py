@@ -1,0 +1,211 @@
+"""The table in a CSV file of edges: its title, its header, and which columns mean what."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from numbers import Integral
+
+from pymc_icar._messages import listing
+from pymc_icar.graph._parsed import TRUNCATED, ends_within_line, is_number, whole
+
+_END = re.compile(
+    r"((node|area|id)[_. ]?)?"
+    r"(i|j|from|to|source|target|src|dst|origin|destination|focal|neighbou?r)"
+    r"([_. ]?(node|area|id))?|(node|area|id)_?[12ab]",
+    re.I,
+)
+_WEIGHT = re.compile(r"w|wt|w_?ij|weights?", re.I)
+_ROW_NAME = re.compile(r"|f?id|index|row|(edge|link)([_. ]?id)?|unnamed: 0", re.I)
+_MOST_TITLE_LINES = 20
+
+_Rows = list[list[str]]
+
+
+def _split(text: str) -> tuple[_Rows, str]:
+    lines = [line for line in text.splitlines() if line.strip(' \t,;"') and line[:2] != "# "]
+    lines = [line for line in lines if not line.lower().startswith("sep=")]
+    if not lines:
+        raise ValueError("There are no edges.")
+    unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
+    marks = (
+        mark
+        for mark in "\t;,|"
+        if 2 * sum(mark in line for line in unquoted) >= min(len(lines), 2 * _MOST_TITLE_LINES)
+        and any(mark in line for line in unquoted[-2:])
+    )
+    delimiter = next(marks, " ")
+    read = csv.reader(
+        map(str.strip, lines) if delimiter == " " else lines,
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
+    try:
+        return [[field.strip() for field in row] for row in read], delimiter
+    except csv.Error as error:
+        raise ValueError(f"It is not a table ({error}). Look for an unclosed quote.") from None
+
+
+def _names_ends(row: list[str]) -> bool:
+    return sum(bool(_END.fullmatch(name)) for name in row) >= 2
+
+
+def _without_title(rows: _Rows) -> _Rows:
+    """A title has another shape than the table or is above its header, and names no area."""
+    widths = Counter(len(row) for row in reversed(rows) if len(row) > 1)
+    width = max(widths, key=widths.__getitem__, default=2)
+    top = rows[: _MOST_TITLE_LINES + 1]
+    headers = (k for k, row in enumerate(top) if len(row) >= width - 1 and _is_header(rows, k))
+    shaped = (k for k, row in enumerate(top) if len(row) == width and sum(map(bool, row)) > 1)
+    start = next(shaped, 0)
+    if (header := max(headers, default=None)) is not None:
+        start = header
+    elif start and len(rows[start - 1]) == width - 1 > 1 and any(map(is_number, rows[start])):
+        return rows  # It may be the header of a table with row names.
+    values = {value for row in rows[start:] for value in row if value}
+    for row in rows[:start]:
+        if row[0] in values or all(is_number(value) for value in row if value):
+            return rows
+    return rows[start:]
+
+
+def _is_header(rows: _Rows, line: int) -> bool:
+    names = set(filter(_END.fullmatch, rows[line]))
+    return len(names) >= 2 and all(names.isdisjoint(row) for row in rows[line + 1 :])
+
+
+def _table(text: str) -> _Rows:
+    rows, delimiter = _split(text)
+    rows = _without_title(rows)
+    width = len(rows[-1] if len(rows) < 3 and len(rows[-1]) > 1 else rows[min(1, len(rows) - 1)])
+    if (
+        len(rows[0]) == width - 1
+        and _names_ends(rows[0])
+        and len(set(_column(rows, 0))) == len(rows)
+    ):
+        rows[0] = ["", *rows[0]]  # R's write.table gives the row names no heading.
+    width = max(width, 2)
+    if uneven := [delimiter.join(row) for row in rows if len(row) != width]:
+        cut = ends_within_line(text) and len(uneven) == 1 and len(rows[-1]) < width
+        raise ValueError(
+            f"The lines {listing(uneven, 3)} lack the {width} values of the others. "
+            + (TRUNCATED if cut else "Mend or remove them.")
+        )
+    filled = [k for k in range(width) if any(_column(rows, k))]
+    if len(filled) < 2:
+        raise ValueError("An edge list needs two areas a line, and this has one column.")
+    return [[row[k] for k in filled] for row in rows]
+
+
+def _column(rows: _Rows, column: int) -> list[str]:
+    return [row[column] for row in rows]
+
+
+def _has_header(rows: _Rows) -> bool:
+    first, others = rows[0], {end for row in rows[1:] for end in row[:2]}
+    if first[0] == "":
+        return True  # The row names of R and pandas.
+    if any(end in others or end[:1].isdigit() for end in first[:2]):
+        return False
+    if _names_ends(first) or all(end[:1].isdigit() for end in others):
+        return True
+    if len(first) == 3 and not is_number(first[0]):
+        return not re.match(r"[-+.\d]", first[2])
+    if any(is_number(value) != is_number(name) for name, value in zip(*rows[:2], strict=True)):
+        return True
+    raise ValueError(
+        f"The first line, {listing(first)}, may be a header or an edge. Pass header=True or False."
+    )
+
+
+def _chosen(columns: Sequence[str | int], names: list[str], width: int) -> list[int]:
+    chosen = []
+    for column in columns:
+        if isinstance(column, str) and names.count(column) == 1:
+            chosen.append(names.index(column))
+        elif isinstance(column, Integral) and 0 <= int(column) < width:
+            chosen.append(int(column))
+        else:
+            raise ValueError(
+                f"{column!r} in columns= is not one of its columns, "
+                f"{listing(names or range(width), 20)}. Give a name, or a position from 0."
+            )
+    if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3):
+        raise ValueError("columns= needs two columns of areas, and perhaps a third of weights.")
+    return chosen
+
+
+def _unclear(names: Sequence[str | int]) -> ValueError:
+    return ValueError(
+        f"It is unclear which of the columns {listing(names, 20)} are the two areas. Name them, "
+        "and any weight, as columns=(area, neighbour, weight)."
+    )
+
+
+def _by_position(rows: _Rows, names: list[str]) -> list[int]:
+    """The areas come first, unless only one of those columns has fractions, as a weight has."""
+    width = len(rows[0])
+    fractions = [
+        any(is_number(value) and not whole(value).lstrip("-").isdecimal() for value in column)
+        for column in zip(*rows, strict=True)
+    ]
+    if width > 3 or fractions in ([True, False, False], [False, True, False]):
+        raise _unclear(names or range(width))
+    return list(range(width))
+
+
+def _by_name(rows: _Rows, names: list[str], weighted: bool | None) -> list[int]:
+    """The columns of the two areas, and of the weight if there is one."""
+    columns = [k for k, name in enumerate(names) if k or name or len(names) == 2]
+    ends = [k for k in columns if _END.fullmatch(names[k])]
+    if len(ends) != 2:
+        ends = [k for k in columns if not _WEIGHT.fullmatch(names[k])]
+    if len(columns) == 2 or (len(ends) != 2 and len(columns) == 3):
+        if len(columns) == 3 and weighted is None and not _WEIGHT.fullmatch(names[columns[2]]):
+            raise ValueError(
+                f"Is the column {names[columns[2]]!r} a weight? Pass weights=True or False, or if "
+                f"the areas are not the first two of {listing(names)}, name them with columns=."
+            )
+        table = [[row[k] for k in columns] for row in rows]
+        return [columns[k] for k in _by_position(table, names)]
+    if len(ends) != 2:
+        raise _unclear(names)
+    others = [k for k in columns if k not in ends]
+    weights = [k for k in others if _WEIGHT.fullmatch(names[k])]
+    if weighted is False or len(weights) == 1:
+        return ends + weights[:1]
+    numeric = [k for k in others if any(map(is_number, _column(rows, k)))]
+    weights = weights or [k for k in numeric if not _ROW_NAME.fullmatch(names[k])]
+    if weighted and len(possible := weights or others) == 1:
+        return ends + possible
+    if len(weights) == 1:
+        raise ValueError(
+            f"Is the column {names[weights[0]]!r} a weight? Pass weights=True or False."
+        )
+    if weights or weighted:
+        raise ValueError(
+            f"Is one of the columns {listing(names[k] for k in weights or others)} a weight? Pass "
+            f"weights=False, or columns=({listing(names[k] for k in ends)}, weight)."
+        )
+    return ends
+
+
+def edge_rows(
+    text: str, weighted: bool | None, header: bool | None, columns: Sequence[str | int] | None
+) -> _Rows:
+    """Two areas a row, and their weight if the file has one."""
+    rows = _table(text)
+    if header is None:
+        header = any(isinstance(column, str) for column in columns or ()) or _has_header(rows)
+    names = rows.pop(0) if header else []
+    if not rows:
+        raise ValueError("There are no edges.")
+    if columns is not None:
+        chosen = _chosen(columns, names, len(rows[0]))
+    else:
+        chosen = _by_name(rows, names, weighted) if header else _by_position(rows, names)
+    rows = [[row[k] for k in chosen] for row in rows]
+    needed = 2 if weighted is False else 3
+    if gaps := [",".join(row) for row in rows if not all(row[:needed])]:
+        raise ValueError(f"The lines {listing(gaps, 3)} lack a value. Mend or remove them.")
+    return rows
