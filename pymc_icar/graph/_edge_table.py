@@ -103,7 +103,7 @@ def _column(rows: _Rows, column: int) -> list[str]:
 
 def _has_header(rows: _Rows) -> bool:
     first, others = rows[0], {end for row in rows[1:] for end in row[:2]}
-    if first[0] == "":
+    if first[0] == "" and len(first) > 2 and len(set(_column(rows, 0))) == len(rows):
         return True  # The row names of R and pandas.
     if any(end in others or end[:1].isdigit() for end in first[:2]):
         return False
@@ -159,7 +159,9 @@ def _by_name(rows: _Rows, names: list[str], weighted: bool | None) -> list[int]:
     columns = [k for k, name in enumerate(names) if k or name or len(names) == 2]
     ends = [k for k in columns if _END.fullmatch(names[k])]
     if len(ends) != 2:
-        ends = [k for k in columns if not _WEIGHT.fullmatch(names[k])]
+        named, ends = ends, [k for k in columns if not _WEIGHT.fullmatch(names[k])]
+        if len(ends) == 3 and named == ends[2:]:
+            raise _unclear(names)
     if len(columns) == 2 or (len(ends) != 2 and len(columns) == 3):
         if len(columns) == 3 and weighted is None and not _WEIGHT.fullmatch(names[columns[2]]):
             raise ValueError(

@@ -39,42 +39,46 @@ def _warn_of_renaming(doubt: str) -> None:
     )
 
 
-def _renamed_order(parsed: Parsed, given: pd.Index) -> np.ndarray:
-    """The file's area for each given id, where those are other ids than the file's."""
-    own, listed, ascending = parsed.ids, parsed.listed, given.is_monotonic_increasing
-    numbered = own is not None and is_numbering(own)
-    shared = own is not None and _shares_ids(own, given)
-    if own is not None and (shared or not parsed.ordered):
-        renumbering = is_numbering(given) and (numbered or ascending)
-        record_numbers = numbered and own.name is None and listed is None
-        if not (parsed.ordered and (renumbering or record_numbers)):
-            raise ValueError(
-                f"The areas {listing(own[positions_in(own, given) < 0] if shared else own)} of the "
-                f"file are not in ids, which has {listing(given[positions_in(given, own) < 0])}. "
-                + _REMEDY
-            )
-    if own is not None and numbered and is_numbering(given):
+def _check_renaming(own: pd.Index, given: pd.Index, ordered: bool, resorted: bool) -> None:
+    """Refuse ids that are the file's only in part, unless one side merely counts the areas."""
+    counts = is_numbering(given) and (is_numbering(own) or given.is_monotonic_increasing)
+    record_numbers = is_numbering(own) and own.name is None and not resorted
+    if ordered and (counts or not _shares_ids(own, given)):
+        return
+    fault = (
+        f"the file's areas {listing(own[positions_in(own, given) < 0])} are not in ids, which has "
+        f"{listing(given[find(given, own) < 0])}"
+    )
+    if not (ordered and record_numbers):
+        raise ValueError(f"The areas cannot be matched: {fault}. {_REMEDY}")
+    _warn_of_renaming(f"ids holds some of their numbers, but {fault}")
+
+
+def _order_and_ids(
+    own: pd.Index | None, given: pd.Index, ordered: bool = True, listed: pd.Index | None = None
+) -> tuple[np.ndarray, pd.Index]:
+    """The file's area for each given id. The other arguments are those of `Parsed`."""
+    if own is not None:
+        if counts_from(pd.Index(places := positions_in(own, given)), 0):
+            return np.argsort(places), given.rename(own.name) if given.name is None else given
+        _check_renaming(own, given, ordered, resorted=listed is not None)
+    both_count = is_numbering(given) and (own is None or is_numbering(own))
+    if own is not None and both_count:
         lines = own if listed is None else listed
         shifted = given.astype(np.int64) - given.min() + own.min()
         if shifted[shifted.isin(lines)].equals(lines):
-            return find(shifted, own)  # The numbers and the lines agree.
+            return find(shifted, own), given  # The numbers and the order of the lines agree.
     if listed is not None:
         _warn_of_renaming(f"they went by their numbers, but the file lists {listing(listed, 4)}")
-    elif not ascending and (shared or is_numbering(given)):
+    elif both_count and not given.is_monotonic_increasing:
         _warn_of_renaming(f"the ids {listing(given, 4)} may be their numbers in another order")
-    return np.arange(len(given))
-
-
-def _order_and_ids(parsed: Parsed, given: pd.Index, n: int) -> tuple[np.ndarray, pd.Index]:
-    given = checked_ids(given, n)
-    if parsed.ids is not None and counts_from(pd.Index(at := positions_in(parsed.ids, given)), 0):
-        return np.argsort(at), given.rename(parsed.ids.name) if given.name is None else given
-    return _renamed_order(parsed, given), given
+    return np.arange(len(given)), given
 
 
 def with_ids(parsed: Parsed, given: pd.Index) -> Parsed:
     """The file's graph with these ids, in their order."""
-    order, ids = _order_and_ids(parsed, given, parsed.matrix.shape[0])
+    given = checked_ids(given, parsed.matrix.shape[0])
+    order, ids = _order_and_ids(parsed.ids, given, parsed.ordered, parsed.listed)
     return Parsed(parsed.matrix[order][:, order], ids)
 
 
@@ -93,8 +97,12 @@ def _id_column(table: Any, given: pd.Index) -> pd.Index | None:
         return None  # A column of 1 to n in another order may as well be a rank.
     places = {name: pd.Index(find(column, given)) for name, column in columns.items()}
     holding = {name: found for name, found in places.items() if counts_from(found, 0)}
-    if not holding or any(map(is_row_numbers, holding.values())):
+    if any(map(is_row_numbers, holding.values())):
         return None
+    if not holding:
+        # Ids that are mostly a column's are mistyped, not new. Numbers may overlap by chance.
+        near = (columns[name] for name, found in places.items() if (found >= 0).mean() > 0.5)
+        return next((column for column in near if not pd.api.types.is_numeric_dtype(column)), None)
     first, *others = holding
     if not all(holding[name].equals(holding[first]) for name in others):
         raise ValueError(
@@ -111,5 +119,5 @@ def map_with_ids(table: Any, given: Any) -> Any:
             raise ValueError(f"ids={given!r} is not among the columns {listing(table, 20)}.")
         return table.set_index(given)
     given = checked_ids(given, len(table))
-    order, ids = _order_and_ids(Parsed(None, _id_column(table, given)), given, len(table))
+    order, ids = _order_and_ids(_id_column(table, given), given)
     return table.iloc[order].set_index(ids)

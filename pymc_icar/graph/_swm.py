@@ -48,8 +48,10 @@ def _records(body: bytes, one_weight: bool, island_sums: bool) -> list[_Record]:
         original_sum = take("<f8", 1)[0] if count or island_sums else 0.0
         if not count and original_sum:
             raise ValueError(f"The island {area} has weights. Export the file again.")
-        weights = weights * original_sum if standardised else weights
-        records.append((area, ends, np.broadcast_to(weights, count)))
+        weights = np.broadcast_to(weights, count)
+        if standardised and np.isclose(weights.sum(), 1):
+            weights = weights * original_sum
+        records.append((area, ends, weights))
     if n < 1 or at < len(body):
         raise ValueError(f"It holds other than the {n:,} areas that it claims. Export it again.")
     return records

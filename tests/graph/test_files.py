@@ -33,15 +33,6 @@ SAVES = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(name, content, **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return ArealGraph.read(tmp_path / name, **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("name", "areas", "edges", "components", "islands"),
     [
