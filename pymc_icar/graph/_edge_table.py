@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import chain
 from numbers import Integral
 
 from pymc_icar._messages import listing
@@ -23,8 +24,8 @@ _Rows = list[list[str]]
 
 
 def _split(text: str) -> tuple[_Rows, str]:
-    lines = [line for line in text.splitlines() if line.strip(' \t,;"') and line[:2] != "# "]
-    lines = [line for line in lines if not line.lower().startswith("sep=")]
+    lines = [line for line in text.splitlines() if line.replace('""', "").strip(" \t,;")]
+    lines = [line for line in lines if not line.lower().startswith(("# ", "sep="))]
     if not lines:
         raise ValueError("There are no edges.")
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
@@ -50,39 +51,39 @@ def _names_ends(row: list[str]) -> bool:
     return sum(bool(_END.fullmatch(name)) for name in row) >= 2
 
 
-def _without_title(rows: _Rows) -> _Rows:
+def _without_title(rows: _Rows, delimiter: str) -> _Rows:
     """A title has another shape than the table or is above its header, and names no area."""
     widths = Counter(len(row) for row in reversed(rows) if len(row) > 1)
     width = max(widths, key=widths.__getitem__, default=2)
-    top = rows[: _MOST_TITLE_LINES + 1]
-    headers = (k for k, row in enumerate(top) if len(row) >= width - 1 and _is_header(rows, k))
-    shaped = (k for k, row in enumerate(top) if len(row) == width and sum(map(bool, row)) > 1)
-    start = next(shaped, 0)
-    if (header := max(headers, default=None)) is not None:
-        start = header
-    elif start and len(rows[start - 1]) == width - 1 > 1 and any(map(is_number, rows[start])):
-        return rows  # It may be the header of a table with row names.
-    values = {value for row in rows[start:] for value in row if value}
-    for row in rows[:start]:
-        if row[0] in values or all(is_number(value) for value in row if value):
+    top = list(enumerate(rows[: _MOST_TITLE_LINES + 1]))
+    headers = (k for k, row in top if len(row) >= width - 1 and _is_header(rows, k))
+    shaped = (k for k, row in top if len(row) == width and sum(map(bool, row)) > 1)
+    start = next(chain(headers, shaped), 0)
+    title, table = rows[:start], rows[start:]
+    values = {value for row in table for value in row if value}
+    if any(row[0] in values or all(map(is_number, filter(None, row))) for row in title):
+        return rows
+    if title and any(map(is_number, table[0])):
+        # With no header below it, the last line may be a faulty edge, or itself the header.
+        last = title[-1]
+        wider = len(last) > width and delimiter != " "
+        if last[0][:1].isdigit() or wider or len(last) == width - 1 > 1:
             return rows
-    return rows[start:]
+    return table
 
 
 def _is_header(rows: _Rows, line: int) -> bool:
     names = set(filter(_END.fullmatch, rows[line]))
+    if line and names == {"i", "j"} and not any(map(is_number, rows[-1][:2])):
+        return False  # Among areas named by letters, these may be two more.
     return len(names) >= 2 and all(names.isdisjoint(row) for row in rows[line + 1 :])
 
 
 def _table(text: str) -> _Rows:
     rows, delimiter = _split(text)
-    rows = _without_title(rows)
+    rows = _without_title(rows, delimiter)
     width = len(rows[-1] if len(rows) < 3 and len(rows[-1]) > 1 else rows[min(1, len(rows) - 1)])
-    if (
-        len(rows[0]) == width - 1
-        and _names_ends(rows[0])
-        and len(set(_column(rows, 0))) == len(rows)
-    ):
+    if len(rows[0]) == width - 1 and _names_ends(rows[0]) and _has_row_names(rows):
         rows[0] = ["", *rows[0]]  # R's write.table gives the row names no heading.
     width = max(width, 2)
     if uneven := [delimiter.join(row) for row in rows if len(row) != width]:
@@ -101,9 +102,13 @@ def _column(rows: _Rows, column: int) -> list[str]:
     return [row[column] for row in rows]
 
 
+def _has_row_names(rows: _Rows) -> bool:
+    return len(set(_column(rows, 0))) == len(rows)
+
+
 def _has_header(rows: _Rows) -> bool:
     first, others = rows[0], {end for row in rows[1:] for end in row[:2]}
-    if first[0] == "" and len(first) > 2 and len(set(_column(rows, 0))) == len(rows):
+    if first[0] == "" and len(first) > 2 and (_has_row_names(rows) or not is_number(first[1])):
         return True  # The row names of R and pandas.
     if any(end in others or end[:1].isdigit() for end in first[:2]):
         return False

@@ -1,5 +1,6 @@
 """Which format a neighbour file is in, where only its text can tell."""
 
+import re
 from collections.abc import Callable
 
 import scipy.sparse as sp
@@ -18,7 +19,7 @@ def guessed_format(text: str) -> str:
         return _format_after_count(text, int(lines[0][0]), lines[1:])
     first, *others = split_lines(text)
     triples = bool(others) and len(others[0]) == 3
-    if len(first) == 1 and triples and all(map(is_number, others[0])):
+    if re.fullmatch(r"\w+", " ".join(first)) and triples and all(map(is_number, others[0])):
         return "arcgis"
     is_geoda_header = len(first) >= 4 and all(map(is_count, first[:2]))
     if is_geoda_header and not (others and len(others[0]) == len(first)):

@@ -98,6 +98,11 @@ def test_the_short_forms_of_dput(read):
     assert read("a", "list(adj = integer(0), weights = NULL, num = 0L)").n == 1
 
 
+def test_edges_above_the_areas_i_and_j_are_no_title(read):
+    assert read("a.csv", "from,to\na,b\ni,j\nc,d\n").n_edges == 3
+    assert read("a.csv", "a,b\ni,j\nc,d\n", header=False).n_edges == 3
+
+
 def test_a_stata_ring_is_not_taken_for_a_gwt_file(read):
     assert read("a.txt", "4\n1 2 4\n2 1 3\n3 2 4\n4 3 1\n").n_edges == 4
 
@@ -149,6 +154,8 @@ def test_edge_columns_in_any_order(read, header, line, options):
         ("a.csv", "km,area,neighbour\n5,1,2\n", "are the two areas"),
         ("a.csv", "from,to,km,cost\n0,1,2,3\n", "'km', 'cost' a weight"),
         ("a.csv", "0\n1,2\n0,2\n", "'0' lack the 2 values"),
+        ("a.csv", "0;1\n1,2\n2,3\n", "'0;1' lack the 2 values"),
+        ("a.csv", "a,b,weight\n1,2\n2,3\n", "lack the 2 values"),
         ("a.csv", "i,j\n0,1\n1\n2,3\n", "'1' lack the 2 values"),
         ("a.csv", ",1\n0,1\n1,2\n", "lack a value"),
         ("a.csv", "i,j\nGoiás,Pará\n".encode("cp1252"), "encoding="),
