@@ -51,6 +51,8 @@ class ArealGraph:
     _fingerprints = pd.DataFrame()
     _ordered = True
     """False where the areas are in the order in which a list of edges happened to name them."""
+    _listed: pd.Index | None = None
+    """The ids as a file's lines had them, if its numbered areas were out of order."""
     _added: tuple[tuple[int, int, float], ...] = ()
 
     def __init__(self, W: Any, ids: Any = None) -> None:
@@ -66,6 +68,7 @@ class ArealGraph:
             vars(self).update(vars(W))
             if ids is not None:
                 self._set(W._weights, ids)
+                self._listed = None
         else:
             matrix, own_ids = matrix_and_ids(W)
             self._set(from_laplacian(square_matrix(matrix)), own_ids if ids is None else ids)
@@ -185,7 +188,7 @@ class ArealGraph:
         ids = None if ids is None else checked_ids(ids)
         parsed = read_neighbours(path, kind, ids, weights, header, columns, encoding)
         graph = cls._perhaps_directed(parsed.matrix, parsed.ids)
-        graph._ordered = parsed.ordered
+        graph._ordered, graph._listed = parsed.ordered, parsed.listed
         return graph
 
     @classmethod

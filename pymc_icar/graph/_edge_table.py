@@ -60,10 +60,12 @@ def _without_title(rows: _Rows, delimiter: str) -> _Rows:
     shaped = (k for k, row in top if len(row) == width and sum(map(bool, row)) > 1)
     start = next(chain(headers, shaped), 0)
     title, table = rows[:start], rows[start:]
+    if not title:
+        return rows
     values = {value for row in table for value in row if value}
     if any(row[0] in values or all(map(is_number, filter(None, row))) for row in title):
         return rows
-    if title and any(map(is_number, table[0])):
+    if any(map(is_number, table[0])):
         # With no header below it, the last line may be a faulty edge, or itself the header.
         last = title[-1]
         wider = len(last) > width and delimiter != " "
@@ -150,6 +152,8 @@ def _unclear(names: Sequence[str | int]) -> ValueError:
 def _by_position(rows: _Rows, names: list[str]) -> list[int]:
     """The areas come first, unless only one of those columns has fractions, as a weight has."""
     width = len(rows[0])
+    if width == 2:
+        return [0, 1]
     fractions = [
         any(is_number(value) and not whole(value).lstrip("-").isdecimal() for value in column)
         for column in zip(*rows, strict=True)

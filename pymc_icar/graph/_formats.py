@@ -35,7 +35,8 @@ def _format_after_count(text: str, n: int, lines: list[list[str]]) -> str:
     usual = (
         "inla" if all(counted[:-1]) or mostly_counted else "gwt" if len(lines[0]) == 3 else "gal"
     )
-    if not a_line_an_area:
+    # Only a tiny Stata file has, by chance, a count in every line.
+    if not a_line_an_area or (all(counted) and n > 20):
         return usual
     parse = {"inla": parse_inla, "gal": parse_gal, "gwt": lambda text: parse_gwt(text, None, False)}
     as_usual = _links(parse[usual], text)
