@@ -14,10 +14,11 @@ import scipy.sparse as sp
 
 from pymc_icar._messages import listing
 from pymc_icar.graph._checks import asymmetry, check_entries, square_matrix
+from pymc_icar.graph._copies import check_no_copies
 from pymc_icar.graph._edges import edge_adjacency, lattice_adjacency
 from pymc_icar.graph._files import named_format, read_map, read_neighbours
 from pymc_icar.graph._given_ids import map_with_ids
-from pymc_icar.graph._ids import checked_ids, find, is_row_numbers
+from pymc_icar.graph._ids import checked_ids, find, is_row_numbers, warn_of_lookalikes
 from pymc_icar.graph._laplacian import Laplacian, shared_laplacian
 from pymc_icar.graph._plot import draw_graph
 from pymc_icar.graph._polygons import polygon_adjacency, shortest_links
@@ -71,7 +72,10 @@ class ArealGraph:
                 self._listed = None
         else:
             matrix, own_ids = matrix_and_ids(W)
-            self._set(from_laplacian(square_matrix(matrix)), own_ids if ids is None else ids)
+            ids = own_ids if ids is None else ids
+            self._set(from_laplacian(square_matrix(matrix)), ids)
+        if ids is not None:
+            warn_of_lookalikes(self.ids)
 
     def _set(self, matrix: sp.csr_array, ids: Any) -> None:
         self._weights = matrix
@@ -108,8 +112,19 @@ class ArealGraph:
                 f"from_geometry needs a GeoDataFrame or GeoSeries with polygons, and this "
                 f"{type(gdf).__name__} has none. Read the map with geopandas.read_file."
             )
-        graph = cls(polygon_adjacency(geometry, contiguity, tolerance), geometry.index)
-        graph._geometry, graph._fingerprints = geometry.copy(), fingerprints(gdf)
+        graph = cls._from_shapes(geometry, gdf, contiguity, tolerance)
+        graph._fingerprints = fingerprints(gdf)
+        return graph
+
+    @classmethod
+    def _from_shapes(
+        cls, geometry: Any, table: Any, contiguity: str = "queen", tolerance: float = 0.0
+    ) -> Self:
+        """`table` has a row for each shape, and may have a column to suggest for their ids."""
+        links = polygon_adjacency(geometry, contiguity, tolerance)
+        check_no_copies(geometry, links, table)
+        graph = cls(links, geometry.index)
+        graph._geometry = geometry.copy()
         return graph
 
     @classmethod

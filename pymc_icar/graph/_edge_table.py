@@ -125,6 +125,23 @@ def _has_header(rows: _Rows) -> bool:
     )
 
 
+def named_order(names: Sequence[object]) -> list[int] | None:
+    """Of the two areas and any weight, where a table's headings have them elsewhere than first."""
+    ends, weights = (
+        [k for k, name in enumerate(names) if pattern.fullmatch(str(name))]
+        for pattern in (_END, _WEIGHT)
+    )
+    if len(ends) != 2 or (ends == [0, 1] and len(names) <= 3):
+        return None
+    others = [name for k, name in enumerate(names) if k not in ends + weights]
+    if len(weights) == 1 or all(_ROW_NAME.fullmatch(str(name)) for name in others):
+        return ends + weights
+    raise ValueError(
+        f"Is one of the columns {listing(others)} a weight? Pass the two columns of areas alone, "
+        "and any weight as weights=."
+    )
+
+
 def _chosen(columns: Sequence[str | int], names: list[str], width: int) -> list[int]:
     chosen = []
     for column in columns:

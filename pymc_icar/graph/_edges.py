@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
 from pymc_icar._tables import as_pandas, one_spelling
+from pymc_icar.graph._edge_table import named_order
 from pymc_icar.graph._ids import checked_ids, find, lookalike_hint
 
 _REMEDY = "Check the number of areas."
@@ -50,6 +51,8 @@ def _ends_and_weights(edges: Any, weights: Any) -> tuple[pd.Index, np.ndarray]:
     table = pd.DataFrame(edges if isinstance(edges, pd.DataFrame | np.ndarray) else list(edges))
     if len(table) == 0:
         return pd.Index([], dtype=int), np.empty(0)
+    if (order := named_order(list(table.columns))) is not None:
+        table = table.iloc[:, order]
     if table.shape[1] == 3 and weights is None:
         weights = table.iloc[:, 2]
     elif table.shape[1] != 2:

@@ -12,7 +12,6 @@ from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.engines._design import check_finite
 from pymc_icar.engines._rows import Rows, check_weights
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._copies import check_no_copies
 from pymc_icar.graph._files import named_format, read_map
 from pymc_icar.graph._ids import ascending, is_row_numbers, positions_of
 from pymc_icar.graph._sources import geometry_of
@@ -21,6 +20,7 @@ from pymc_icar.regression import _formula
 from pymc_icar.regression._columns import checked_table, labels_of, row_values
 from pymc_icar.regression._matching import (
     area_polygons,
+    check_against_map,
     check_fingerprints,
     confirmed_by_shapes,
     match_rows,
@@ -122,8 +122,9 @@ def _graph(W: Any, geometry: Any, labels: pd.Index | None, table: pd.DataFrame) 
     if isinstance(W, str | PathLike) and named_format(Path(W), None) == "map":
         W = read_map(Path(W).expanduser())
     if W is None:
-        W = geometry if labels is None else area_polygons(geometry, labels)
-        return as_graph(W)
+        if labels is not None:
+            geometry, table = area_polygons(geometry, labels), table[~labels.duplicated()]
+        return as_graph(ArealGraph._from_shapes(geometry, table))
     if (
         labels is not None
         and geometry_of(W) is not None
@@ -132,18 +133,6 @@ def _graph(W: Any, geometry: Any, labels: pd.Index | None, table: pd.DataFrame) 
         W = W.set_index(labels_of("area", labels.name, W))
         W = W if W.index.is_unique else area_polygons(W.geometry, W.index)
     return as_graph(W)
-
-
-def _check_distinct_areas(
-    table: pd.DataFrame, geometry: Any, areas: np.ndarray, graph: ArealGraph
-) -> None:
-    """Against a W built elsewhere from a map with copies: those have their neighbours in common.
-
-    A graph of areas by years that links each area to itself a year later is left alone.
-    """
-    if geometry is not None and graph._geometry is None and len(areas) == graph.n:
-        links = graph.adjacency[areas][:, areas]
-        check_no_copies(geometry, links, table, among_triangles=True)
 
 
 def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
@@ -197,7 +186,7 @@ def prepare(
     if W is not None:
         confirmed_by_shapes(geometry, areas, graph._geometry)
         check_fingerprints(table, areas, graph)
-        _check_distinct_areas(table, geometry, areas, graph)
+        check_against_map(table, geometry, areas, graph)
     log_exposure = family in ("poisson", "negative_binomial")
     totals = _formula.trials(parts, table) if trials is None else trials
     table_rows = _table_rows(table, areas, X, own_offset, weights, offset, totals, log_exposure)

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from pymc_icar._messages import listing
 from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._copies import check_no_copies
 from pymc_icar.graph._ids import checked_ids, counts_from, find, is_row_numbers, positions_of
 
 
@@ -15,7 +17,14 @@ def _id_column(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
     ids, holding = graph.ids, []
     if ids.name is not None and ids.name in table.columns:
         return pd.Index(table[ids.name].to_numpy(), name=ids.name)
-    if len(table) != graph.n or counts_from(ids, 0):
+    if len(table) != graph.n:
+        return None
+    if graph._listed is not None:
+        # A file lists its areas in the order of the column that it was written from.
+        for name, column in table.items():
+            if pd.api.types.is_numeric_dtype(column) and pd.Index(column).equals(graph._listed):
+                return pd.Index(column.to_numpy(), name=name)
+    if counts_from(ids, 0):
         return None
     for name, column in table.items():
         labels = pd.Index(column.to_numpy(), name=name)
@@ -90,6 +99,36 @@ def check_fingerprints(table: pd.DataFrame, areas: np.ndarray, graph: ArealGraph
             f"By their columns {listing(names)}, the rows {listing(table.index[moved])} are other "
             "areas than those they are matched to, as after sorting a table and resetting its "
             "index. Give the table and the graph the same ids, or build the graph from this table."
+        )
+
+
+def _typical_length(links: sp.csr_array, bounds: np.ndarray) -> float:
+    first, second = links.tocoo().coords
+    return float(np.median(np.linalg.norm(bounds[first] - bounds[second], axis=1)))
+
+
+def check_against_map(
+    table: pd.DataFrame, shapes: Any, areas: np.ndarray, graph: ArealGraph
+) -> None:
+    """Hold a graph that was built elsewhere against the table's own shapes."""
+    if shapes is None or graph._geometry is not None or len(areas) != graph.n:
+        return
+    if not counts_from(pd.Index(areas), 0):
+        return
+    weights = graph._weights
+    links = weights[areas][:, areas]
+    # A graph of areas by years may link each area to itself a year later, but makes no triangle.
+    check_no_copies(shapes, links, table, among_triangles=True)
+    listed = np.arange(graph.n) if graph._listed is None else find(graph._listed, graph.ids)
+    if len(listed) != graph.n or np.array_equal(listed, areas):
+        return
+    bounds = shapes.bounds.to_numpy()
+    by_position = _typical_length(weights[listed][:, listed], bounds)
+    if by_position < _typical_length(links, bounds) / 2:
+        raise ValueError(
+            "Matched by id, the neighbours in W lie far apart on this map, and matched by position "
+            "they adjoin, as after sorting a table and resetting its index. Give the table the ids "
+            "that it had when W was made, or build the graph from this table."
         )
 
 

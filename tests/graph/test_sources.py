@@ -169,3 +169,16 @@ def test_the_plot_shows_edges_islands_and_added_links():
     np.testing.assert_allclose(islands.get_offsets(), [[8.5, 0.5]])
     assert len(ArealGraph.lattice(2, 3).plot().collections[0].get_segments()) == 7
     plt.close("all")
+
+
+def test_a_table_of_edges_is_read_by_its_headings():
+    table = pd.DataFrame({"weight": [2, 3], "id": [0, 1], "from": [0, 1], "to": [1, 2]})
+    weighted = np.diag([2, 3], 1) + np.diag([2, 3], -1)
+    for columns, expected in [
+        (["weight", "from", "to"], weighted),
+        (["id", "to", "weight", "from"], weighted),
+        (["id", "from", "to"], weighted > 0),
+    ]:
+        np.testing.assert_array_equal(weights_of(ArealGraph.from_edges(table[columns])), expected)
+    with pytest.raises(ValueError, match="columns 'km', 'id' a weight"):
+        ArealGraph.from_edges(table.rename(columns={"weight": "km"}))

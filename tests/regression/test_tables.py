@@ -1,5 +1,6 @@
 """Tables as users have them: their ids, their order and their columns."""
 
+import libpysal
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -158,3 +159,24 @@ def test_names_with_spaces_and_accents_and_a_covariate_called_tau():
 def test_bad_columns_are_named_with_their_rows(formula, column, message):
     with pytest.raises(ValueError, match=message):
         pmi.fit(formula, CASE.table.assign(c=column), CASE.graph)
+
+
+def test_a_file_is_matched_to_the_column_that_it_was_written_from(tmp_path):
+    case = columbus()
+    libpysal.graph.Graph.build_contiguity(case.table.set_index("NEIG"), rook=False).to_gal(
+        str(tmp_path / "a.gal")
+    )
+    table = pd.DataFrame(case.table.drop(columns="geometry"))
+    assert_same_fit(pmi.fit(case.formula, table, tmp_path / "a.gal"), case)
+
+
+def test_a_map_renumbered_after_its_graph_was_made_elsewhere(tmp_path):
+    case = columbus()
+    table = case.table.sort_values("INC")
+    graph = libpysal.graph.Graph.build_contiguity(table, rook=False)
+    graph.to_gal(str(tmp_path / "a.gal"))
+    for W in (graph, tmp_path / "a.gal"):
+        for right in (table, case.table):
+            assert_same_fit(pmi.fit(case.formula, right, W), case)
+        with pytest.raises(ValueError, match="lie far apart on this map"):
+            pmi.fit(case.formula, table.reset_index(drop=True), W)
