@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+NO_INDEX = "pymc_icar_no_index"
+"""In `attrs`: the table came without an index, so no Series can be aligned to it."""
+
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
@@ -27,10 +30,13 @@ def as_pandas(table: Any) -> Any:
     """A polars or Arrow table as a DataFrame. Anything else comes back as it is."""
     polars, arrow = sys.modules.get("polars"), sys.modules.get("pyarrow")
     if polars and isinstance(table, polars.DataFrame):
-        return pd.DataFrame({column.name: _from_polars(column) for column in table})
-    if arrow and isinstance(table, arrow.Table | arrow.RecordBatch):
-        return table.to_pandas(date_as_object=False)
-    return table
+        converted = pd.DataFrame({column.name: _from_polars(column) for column in table})
+    elif arrow and isinstance(table, arrow.Table | arrow.RecordBatch):
+        converted = table.to_pandas(date_as_object=False)
+    else:
+        return table
+    converted.attrs[NO_INDEX] = isinstance(converted.index, pd.RangeIndex)
+    return converted
 
 
 def composed(label: Any) -> Any:

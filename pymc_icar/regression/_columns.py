@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar._messages import listing
-from pymc_icar._tables import as_pandas, composed, one_spelling, plain
+from pymc_icar._tables import NO_INDEX, as_pandas, composed, one_spelling, plain
 from pymc_icar.engines._design import check_finite
 from pymc_icar.engines._rows import one_a_row
 from pymc_icar.graph._sources import geometry_of
@@ -27,6 +27,8 @@ def checked_table(data: Any, argument: str) -> tuple[pd.DataFrame, Any]:
             f"{type(data).__name__}." + " Call .collect() on it." * hasattr(data, "collect")
         )
     geometry = geometry_of(table)
+    if geometry is None and type(table) is pd.DataFrame:
+        return table, None
     return pd.DataFrame(table if geometry is None else table.drop(columns=geometry.name)), geometry
 
 
@@ -43,8 +45,8 @@ def check_present(name: Any, column: pd.Series) -> None:
     check_finite(f"Column {name!r}", np.where(column.isna(), np.nan, 0), column.index)
 
 
-def check_not_time(name: Any, column: pd.Series) -> None:
-    """As a number, a time would be in whichever unit it happens to be stored in."""
+def time_advice(name: Any, column: pd.Series) -> str | None:
+    """What it holds and how to convert that, if times. `name` is None for a computed value."""
     kind, own = pd.api.types.infer_dtype(column), f"data[{name!r}]"
     if kind in ("timedelta", "timedelta64"):
         held, conversion = "durations", f"days: {own} / {_DAYS}"
@@ -55,11 +57,22 @@ def check_not_time(name: Any, column: pd.Series) -> None:
     elif kind == "period":
         held, conversion = "periods", f"periods since 1970: {own}.astype('int64')"
     else:
-        return
-    raise ValueError(
+        return None
+    if name is None:
+        return (
+            f"A term holds {held}, which have no unit as numbers. Divide a difference of times by "
+            "a unit, as in I((end - start) / np.timedelta64(1, 'D'))."
+        )
+    return (
         f"Column {name!r} holds {held}, which have no unit as numbers. Make a column of numbers, "
         f"such as {conversion}"
     )
+
+
+def check_not_time(name: Any, column: pd.Series) -> None:
+    """As a number, a time would be in whichever unit it happens to be stored in."""
+    if advice := time_advice(name, column):
+        raise ValueError(advice)
 
 
 def check_numbers(name: Any, column: pd.Series, what: str) -> None:
@@ -132,7 +145,8 @@ def row_column(argument: str, given: Any, table: pd.DataFrame) -> pd.Series:
     if isinstance(given, pd.Series):
         if given.index.equals(table.index):
             return given
-        if not (given.index.is_unique and table.index.isin(given.index).all()):
+        alignable = given.index.is_unique and table.index.isin(given.index).all()
+        if not alignable or table.attrs.get(NO_INDEX):
             raise ValueError(
                 f"The index of {argument} does not match that of the table. Make it a column of "
                 "the table, or pass an array in the table's order."
@@ -152,7 +166,11 @@ def labels_of(argument: str, given: Any, table: pd.DataFrame) -> pd.Index:
     elif pd.api.types.is_scalar(given):
         given = named_column(argument, given, table)
     labels = row_column(argument, given, table)
-    check_present(argument if labels.name is None else labels.name, labels)
+    if labels.hasnans:
+        raise ValueError(
+            f"Column {argument if labels.name is None else labels.name!r} is missing in the rows "
+            f"{listing(table.index[labels.isna()])}. Fill in those values, or drop those rows."
+        )
     return one_spelling(pd.Index(labels.to_numpy(), name=labels.name, tupleize_cols=False))
 
 

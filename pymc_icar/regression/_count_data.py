@@ -29,6 +29,11 @@ def _not_counts(values: np.ndarray, fractional: bool) -> np.ndarray:
     return ~np.isfinite(values) | (values < 0) | ((values != np.round(values)) & (not fractional))
 
 
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Without the rounding error of a count that was computed, as a share times a total."""
+    return np.where(np.isclose(values, whole := np.round(values), 1e-12, 0), whole, values)
+
+
 def _check_offset_size(rows: TableRows) -> None:
     largest = np.abs(np.where(np.isfinite(rows.offset), rows.offset, 0))
     remedy = "It is added on the log or logit scale: pass the logarithm of an exposure."
@@ -57,7 +62,9 @@ def _check_trials(
 
 def checked_counts(data: RegressionData, family: str) -> RegressionData:
     """Without the rows of no exposure or no trials, which say nothing."""
-    rows, y = data.table, data.responses
+    rows, y = data.table, _rounded(data.responses)
+    if rows.trials is not None:
+        rows = replace(rows, trials=_rounded(rows.trials))
     present, name = ~np.isnan(y), f"The response {data.response!r}"
     if family == "bernoulli":
         remedy = 'Recode it, or for counts of successes use family="binomial" with trials=.'
@@ -88,7 +95,14 @@ def checked_counts(data: RegressionData, family: str) -> RegressionData:
             "If it holds expected cases, pass their logarithm.",
             ReliabilityWarning,
         )
-    return replace(data, fitted=fitted, rows=Rows(data.graph._operator, rows.area[fitted]))
+    if y[fitted].max() <= 1 and (y[fitted] % 1).any():
+        warn(
+            f"{name} is at most 1 in every row. If it holds rates or proportions, multiply it by "
+            "their denominators: it is fitted as counts.",
+            ReliabilityWarning,
+        )
+    areas = Rows(data.graph._operator, rows.area[fitted])
+    return replace(data, responses=y, table=rows, fitted=fitted, rows=areas)
 
 
 def _looks_like_expected_cases(offset: np.ndarray, y: np.ndarray) -> bool:

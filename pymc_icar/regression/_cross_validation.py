@@ -22,6 +22,12 @@ _KEY = "pymc_icar_rows"
 _POINTWISE = ("elpd_i", "loo_i")
 
 
+class _UnpairedError(ValueError):
+    def __str__(self) -> str:
+        """ArviZ 0 raises it again with a message of its own, which names no cause."""
+        return str(self.__cause__ or self.args[0])
+
+
 @dataclass(frozen=True, eq=False)
 class _Rows:
     """Kept in the `encoding` of pointwise terms, which no file stores."""
@@ -62,7 +68,7 @@ def _check_pairs(models: dict[Any, Any]) -> None:
     known = {name: rows for name, model in models.items() if (rows := _rows_of(model))}
     for (first, one), (second, other) in combinations(known.items(), 2):
         if not one.pairs_with(other):
-            raise ValueError(
+            raise _UnpairedError(
                 f"The rows of {first!r} and {second!r} do not pair up: they are other rows, or in "
                 "another order. Fit both to the same rows with the same ids, and compare the "
                 "results of .loo(), which are sorted by id."

@@ -148,8 +148,8 @@ def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
 def _check_trials_source(parts: Parts, family: str, trials: Any) -> None:
     if parts.trials is not None and (family != "binomial" or trials is not None):
         raise ValueError(
-            'A left side cbind(successes, failures) is for fit with family="binomial", and takes '
-            "the place of trials=. Otherwise the response is one column."
+            'A left side cbind(successes, failures) needs fit with family="binomial", and no '
+            "trials=, which are their sum. Otherwise the response is one column."
         )
     if parts.trials is None and (trials is None) == (family == "binomial"):
         raise ValueError(
@@ -265,7 +265,9 @@ def _warn_unless_recognised(
     """Row numbers are also the index of a table that was made from scratch, or reset."""
     known, count = data.table, len(index)
     same_areas = np.array_equal(areas, known.area[:count])
-    if not (same_areas and (index.equals(known.index) or np.array_equal(X, known.X[:count]))):
+    same_rows = np.array_equal(X, known.X[:count])
+    resorted = not same_rows and np.array_equal(np.sort(X, axis=0), np.sort(known.X, axis=0))
+    if resorted or not (same_areas and (same_rows or index.equals(known.index))):
         warn(
             f"The index of new_data is plain row numbers, so its rows are placed in the areas "
             f"{listing(data.ids[areas])}. If they lie elsewhere, name a column of ids with area=.",

@@ -16,25 +16,32 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from pymc_icar._messages import listing
 from pymc_icar._tables import composed
-from pymc_icar.regression._functions import R_CONSTANTS, R_FUNCTIONS, arithmetic
+from pymc_icar.regression._functions import R_CONSTANTS, R_FUNCTIONS
+from pymc_icar.regression._operators import OPERATORS, AsInR
 
 # \w alone leaves out accents that follow their letter, and the vowels of many scripts.
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"
 _STRING = r"""[rbRB]?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
 _NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?"
 _TOKEN = re.compile(
-    rf"`[^`]*`|{_STRING}|{_NUMBER}(?!{_LETTER})|{_LETTER}+|%in%|::|\*\*|//|<<|>>|[=!<>]=|&&|\|\||\S"
+    rf"`[^`]*`|{_STRING}|{_NUMBER}(?!{_LETTER})|{_LETTER}+|%in%|%%|%/%|::|\*\*|//|<<|>>|[=!<>]=|&&|\|\||\S"
 )
 # R's & and | bind as Python's words do, and not as its symbols: a > 0 & b is (a > 0) & b.
 _LOGIC = {"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
-_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow"}
+_SYMBOLS = {"^": "**", "%%": "%", "%/%": "//"}
 _FILLS = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "is.na")
 _TAKES_TEXT = {"C", "hashed", "factor", "as.factor", "relevel", "interaction", "as.character"}
 _TAKES_TEXT |= {"as.numeric", "as.double", "as.integer"}
 
 
 def tokens(text: str) -> list[str]:
-    return _TOKEN.findall(text)
+    """Without the names of R's own packages, as in splines::ns."""
+    kept: list[str] = []
+    for word in _TOKEN.findall(text):
+        kept.append(word)
+        if kept[-2:] in ([package, "::"] for package in ("base", "stats", "splines")):
+            del kept[-2:]
+    return kept
 
 
 def is_name(token: str) -> bool:
@@ -51,9 +58,7 @@ _SCOPE = {
     **TRANSFORMS,
     **{_python_name(name): function for name, function in R_FUNCTIONS.items()},
     **R_CONSTANTS,
-    "_arithmetic": arithmetic,
-    "_not": np.logical_not,
-    "_in": lambda values, among: pd.Series(values).isin(np.ravel(among)),
+    **OPERATORS,
 }
 
 
@@ -86,30 +91,6 @@ class _Logic(ast.NodeTransformer):
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         symbol = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         return reduce(lambda a, b: ast.BinOp(a, symbol, b), map(self.visit, node.values))
-
-
-class _AsInR(ast.NodeTransformer):
-    def _call(self, name: str, *arguments: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name(name), [self.visit(each) for each in arguments], [])
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        if (name := _ARITHMETIC.get(type(node.op))) is None:
-            return self.generic_visit(node)
-        return self._call("_arithmetic", ast.Constant(name), node.left, node.right)
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        if isinstance(node.op, ast.Not):
-            return self._call("_not", node.operand)
-        if isinstance(node.op, ast.USub):  # pandas negates a flag as logic does.
-            return self._call("_arithmetic", ast.Constant("mul"), ast.Constant(-1), node.operand)
-        return self.generic_visit(node)
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        if [type(each) for each in node.ops] != [ast.In]:
-            return self.generic_visit(node)
-        if any(isinstance(each, ast.BinOp) for each in (node.left, *node.comparators)):
-            raise ValueError("Put %in% and its two sides in brackets, apart from any arithmetic.")
-        return self._call("_in", node.left, *node.comparators)
 
 
 class Reader:
@@ -153,6 +134,8 @@ class Reader:
             return None, word
         if word in R_CONSTANTS or in_python:
             return None, word
+        if word == "f" and called:
+            raise ValueError("INLA's f() is not a term here. Use spatial=, with the ids as area=.")
         if called:
             raise ValueError(
                 f"There is no function {word}(). Compute that term as a column, or use np. and "
@@ -170,15 +153,15 @@ class Reader:
         pieces, shown, columns = self._translated(words, in_python)
         tree = ast.parse(" ".join(pieces), mode="eval")
         tree = tree if in_python else _Logic().visit(tree)
-        label = re.sub(r"\b_\w+", lambda found: shown.get(found[0], found[0]), ast.unparse(tree))
-        label = label.replace(" ** ", " ^ ") if "^" in words else label
+        in_r = {"^": "**", "!": "not ", "%in%": "in", "%%": "%", "%/%": "//"}
+        label = _as_typed(ast.unparse(tree), shown | {in_r[w]: w for w in words if w in in_r})
         is_call = re.fullmatch(r"[\w.]+\((?:[^()]|\([^()]*\))*\)", label)
         filled = frozenset(columns[alias] for alias in _filled(tree) if alias in columns)
         takes_text = any(
             word in _TAKES_TEXT or re.fullmatch(_STRING, word) or ".str" in word or "astype" in word
             for word in words
         )
-        code = ast.unparse(tree if in_python else _AsInR().visit(tree))
+        code = ast.unparse(tree if in_python else AsInR(set(words)).visit(tree))
         written = label if is_call else f"{{{label}}}"
         return Expression(label, written, code, columns, filled, takes_text)
 
@@ -188,7 +171,7 @@ class Reader:
         """Python's tokens, how to show the names that were changed, and the aliases' columns."""
         pieces, columns = [], {}
         shown = {_python_name(name): name for name in R_FUNCTIONS}
-        words = _without_prefixes(words)
+        words = _joined(words)
         for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
             text, rest = None, word
             if word.startswith("`") or word.startswith("Q("):
@@ -197,7 +180,7 @@ class Reader:
             elif re.fullmatch(_NUMBER, word):
                 rest = word.removesuffix("L")
             elif not is_name(word):
-                rest = "**" if word == "^" else word if in_python else _LOGIC.get(word, word)
+                rest = _SYMBOLS.get(word, word if in_python else _LOGIC.get(word, word))
             elif after == "=":
                 rest = word.replace(".", "_")
             elif not (word[0] == "." and before[-1:] in tuple(")]`'\"")):
@@ -212,16 +195,26 @@ class Reader:
         return pieces, shown, columns
 
 
-def _without_prefixes(words: Sequence[str]) -> list[str]:
-    """R's "splines::" goes, and patsy's Q("name") becomes one token."""
+def _joined(words: Sequence[str]) -> list[str]:
+    """patsy's Q("name") as one token, and R's 1:3 as a call where no operator binds closer."""
     kept: list[str] = []
-    for word in words:
+    for word, after in zip(words, [*words[1:], ""], strict=True):
         kept.append(word)
-        if kept[-2:] in ([package, "::"] for package in ("base", "stats", "splines")):
-            del kept[-2:]
-        elif kept[-4:-2] == ["Q", "("] and word == ")" and re.fullmatch(_STRING, kept[-2]):
+        if kept[-4:-2] == ["Q", "("] and word == ")" and re.fullmatch(_STRING, kept[-2]):
             kept[-4:] = [f"Q({ast.literal_eval(kept[-2])!r})"]
+        elif kept[-2:-1] == [":"] and all(re.fullmatch(_NUMBER, end) for end in kept[-3::2]):
+            in_slice_or_dict = sum(map(kept.count, "[{")) > sum(map(kept.count, "]}"))
+            if not (
+                in_slice_or_dict or {*kept[-4:-3], after} & {"^", "**"} or kept[-4:-3] == ["-"]
+            ):
+                kept[-3:] = ["seq", "(", kept[-3], ",", word, ")"]
     return kept
+
+
+def _as_typed(code: str, shown: dict[str, str]) -> str:
+    """Python's code with the names and operators that the user typed."""
+    pattern = rf"{_STRING}|\b_\w+|\*\*|\bnot |\bin\b|//|%"
+    return re.sub(pattern, lambda found: shown.get(found[0], found[0]), code)
 
 
 def _filled(tree: ast.AST) -> set[str]:

@@ -14,11 +14,11 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import listing
+from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar._tables import composed, plain
 from pymc_icar.engines._design import check_finite
 from pymc_icar.regression import _columns
-from pymc_icar.regression._expression import Expression, absent_columns, cannot_evaluate
+from pymc_icar.regression._expression import Expression, absent_columns, cannot_evaluate, tokens
 from pymc_icar.regression._syntax import Parts, check_distinct
 
 States = dict[str, dict[str, Any]]
@@ -73,6 +73,11 @@ def _evaluate(formula: str, expression: Expression, used: pd.DataFrame, states: 
     return (column if column.dtype == object else plain(column)).set_axis(used.index)
 
 
+def _column_name(expression: Expression) -> Any:
+    """None unless it is a column as it stands."""
+    return expression.columns.get(expression.code)
+
+
 def _numbers(
     formula: str, expression: Expression, used: pd.DataFrame, states: States, what: str
 ) -> np.ndarray:
@@ -81,10 +86,11 @@ def _numbers(
             if used[name].dtype == object or isinstance(used[name].dtype, pd.CategoricalDtype):
                 _columns.check_numbers(name, used[name], what)
     value = _evaluate(formula, expression, used, states)
-    if isinstance(value, FactorValues) or not isinstance(value, pd.Series):
+    if not _kind(value):
         if _is_factor(value) or np.shape(value) not in ((len(used),), (len(used), 1)):
             raise ValueError(f"{what} must be one numeric column, and {expression.label} is not.")
         value = pd.Series(np.ravel(value), used.index)
+    _columns.check_not_time(_column_name(expression), value)
     _columns.check_numbers(expression.label, plain(value), what)
     return value.to_numpy(float, copy=True)
 
@@ -98,6 +104,8 @@ def _where_known(
     values = np.full(len(table), np.nan)
     if present.any():
         values[present] = _numbers(formula, expression, used[present], {}, what)
+        if "NA" in tokens(expression.code):
+            present = present & ~np.isnan(values)
         check_finite(f"Column {expression.label!r}", values[present], table.index[present])
     return values
 
@@ -127,10 +135,16 @@ def response(parts: Parts, table: pd.DataFrame) -> np.ndarray:
     return values
 
 
+def _kind(value: Any) -> str | None:
+    """That of the dtype of a plain column."""
+    plain_column = isinstance(value, pd.Series) and not isinstance(value, FactorValues)
+    return value.dtype.kind if plain_column else None
+
+
 def _is_factor(value: Any) -> bool:
     if isinstance(value, FactorValues):
         return value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
-    return isinstance(value, pd.Series) and value.dtype.kind == "O"
+    return _kind(value) == "O"
 
 
 def _levels(value: Any, index: pd.Index) -> pd.Series:
@@ -144,13 +158,15 @@ def _factor_values(parts: Parts, used: pd.DataFrame, states: States) -> dict[str
         value = _evaluate(parts.formula, expression, used, states)
         if _is_factor(value):
             # Coding would take a missing category for the baseline.
-            _columns.check_present(label, _levels(value, used.index))
-        if isinstance(value, pd.Series) and not isinstance(value, FactorValues):
+            _columns.check_present(label, levels := _levels(value, used.index))
+            if len(levels) and not pd.api.types.is_hashable(levels.iloc[0]):
+                raise ValueError(f"Column {label!r} holds lists. Give it one value a row.")
+        if _kind(value):
             if isinstance(value.dtype, pd.CategoricalDtype):
                 value = value.cat.remove_unused_categories()
             elif value.dtype != object:
-                _columns.check_not_time(label, value)
-                value = value.astype("category" if _is_factor(value) else float)
+                _columns.check_not_time(_column_name(expression), value)
+                value = value.astype("category") if _is_factor(value) else value
             value = value.reset_index(drop=True)
         values[label] = value
     return values
@@ -164,7 +180,7 @@ def _check_size(parts: Parts, values: dict[str, Any], index: pd.Index) -> None:
             levels = _levels(value, index)
             counts[label] = levels.nunique()
             if counts[label] > max(rows - 2, 2):
-                _columns.check_not_time(label, levels)
+                _columns.check_not_time(_column_name(parts.factors[label]), levels)
                 raise ValueError(
                     f"Too few rows: as a factor, {label!r} has {counts[label]:,} levels in "
                     f"{rows:,} rows. If it holds ids, take it out of the formula and name it with "
@@ -180,6 +196,25 @@ def _check_size(parts: Parts, values: dict[str, Any], index: pd.Index) -> None:
         )
 
 
+def _warn_where_r_differs(parts: Parts, values: dict[str, Any]) -> None:
+    """R takes a flag for a factor and a date for a number."""
+    terms = [{factor.expr for factor in term.factors} - {"1"} for term in parts.terms]
+    if any(len(term) == 1 and _is_factor(values.get(*term)) for term in terms):
+        terms.append(set())  # Its levels span the intercept.
+    for label, value in values.items():
+        expression = parts.factors[label]
+        if _kind(value) == "b" and any(label in t and t - {label} not in terms for t in terms):
+            warn(
+                f"{label} is read as 0 or 1, so the rows where it is false get no coefficient of "
+                f"their own, as they would in R. Write factor({label}) for that, or "
+                f"as.numeric({label}) for this model.",
+                ReliabilityWarning,
+            )
+        held_as_objects = _kind(value) and value.dtype == object
+        if held_as_objects and (advice := _columns.time_advice(_column_name(expression), value)):
+            warn(f"{label} is read as a factor. {advice}", ReliabilityWarning)
+
+
 @contextmanager
 def _explained(formula: str, used: pd.DataFrame) -> Iterator[None]:
     try:
@@ -187,7 +222,10 @@ def _explained(formula: str, used: pd.DataFrame) -> Iterator[None]:
             # A category that the fit has not seen would be coded as the baseline.
             warnings.simplefilter("error", DataMismatchWarning)
             yield
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+    except DataMismatchWarning as error:
+        cause = str(error).partition(" They are being")[0]
+        raise ValueError(f"{cause} Recode them as levels that the fit has.") from None
+    except (FormulaicError, ValueError, TypeError, IndexError) as error:
         raise cannot_evaluate(formula, error, used.columns) from error
 
 
@@ -196,6 +234,9 @@ def _matrix(
 ) -> tuple[Any, np.ndarray]:
     """formulaic's specification, and X. Without `values` it evaluates the factors itself."""
     table = (used if values is None else used[[]]).reset_index(drop=True)
+    if values is not None:
+        # A product of integers could wrap round.
+        values = {k: v.astype(float) if _kind(v) in ("b", "i") else v for k, v in values.items()}
     with _explained(formula, used):
         matrix = terms.get_model_matrix(table, context=values, na_action="ignore")
         check_distinct(matrix.model_spec.column_names)
@@ -278,6 +319,7 @@ def covariates(parts: Parts, table: pd.DataFrame) -> tuple[Coding, np.ndarray, n
     states: States = {}
     values = _factor_values(parts, used, states)
     _check_size(parts, values, used.index)
+    _warn_where_r_differs(parts, values)
     specification, X = _matrix(parts.formula, parts.terms, values, used)
     if X.shape[1] == 0:
         raise ValueError('The formula has no terms. For an intercept alone, write "y ~ 1".')

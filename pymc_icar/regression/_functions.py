@@ -1,36 +1,44 @@
 """What a formula can call: formulaic's transforms, and R's usual functions under R's names."""
 
-import operator
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS, stateful_transform
+from formulaic import FactorValues
+from formulaic.transforms import stateful_transform
 from scipy import special
+from scipy.interpolate import CubicSpline
 
 from pymc_icar._messages import listing
 from pymc_icar.regression._columns import check_not_time
+from pymc_icar.regression._operators import as_character, label_of
 
-_LARGEST_INTEGER = 2.0**62
 
-
-def arithmetic(name: str, left: Any, right: Any) -> Any:
-    """NumPy's would wrap a large product of integers round, and make True + True one."""
-    operation = getattr(operator, name)
-    kinds = {np.asarray(each).dtype.kind for each in (left, right)}
-    arrays = any(hasattr(each, "dtype") for each in (left, right))
-    if not (arrays and kinds <= set("biu")) or (name == "mul" and kinds == {"b"}):
-        return operation(left, right)
-    rounded = operation(np.multiply(left, 1.0), np.multiply(right, 1.0))
-    if np.any(np.abs(rounded) > _LARGEST_INTEGER) or (name == "pow" and np.any(np.less(right, 0))):
-        return rounded
-    return operation(np.add(left, 0), np.add(right, 0))
+def _on_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
+    """NumPy would work on a flag in half precision."""
+    return lambda *values: function(*(np.multiply(each, 1.0) for each in values))
 
 
 def _log(x: Any, base: float | None = None) -> Any:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
+    return np.log(np.multiply(x, 1.0)) / (1 if base is None else np.log(base))
+
+
+def _signif(x: Any, digits: int = 6) -> Any:
+    return pd.Series(x).map(lambda value: float(f"{value:.{digits}g}"))
+
+
+def _seq(first: float, last: float, by: float | None = None, length_out: int | None = None) -> Any:
+    if length_out is not None:
+        return np.linspace(first, last, length_out)
+    step = (1 if last >= first else -1) if by is None else by
+    return first + step * np.arange(int((last - first) / step + 1e-10) + 1)
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    mixed = len({np.asarray(each).dtype.kind in "OU" for each in (yes, no)}) > 1
+    return np.where(test, *(np.asarray(each, object if mixed else None) for each in (yes, no)))
 
 
 def _kept(statistic: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,39 +52,33 @@ def _kept(statistic: Callable[..., Any]) -> Callable[..., Any]:
     return stateful_transform(kept)
 
 
-def _label(level: Any) -> str:
-    """As R writes it, with no ".0" on a whole number."""
-    return f"{level:.15g}" if isinstance(level, float) else str(level)
-
-
-def _as_character(x: Any) -> pd.Series:
-    return pd.Series(x).astype(object).map(_label, na_action="ignore").astype(object)
-
-
 def _as_numeric(x: Any) -> pd.Series:
     x = pd.Series(x)
     check_not_time(x.name, x)
     if isinstance(x.dtype, pd.CategoricalDtype):
         raise ValueError(
             "as.numeric of a factor could mean its labels or their ranks. For the labels write "
-            "as.numeric(as.character(x))."
+            "as.numeric(as.character(x)), and for the ranks I(factor(x).cat.codes + 1)."
         )
     return pd.to_numeric(x, errors="coerce").astype(float)
 
 
 @stateful_transform
-def _factor(x: Any, levels: Any = None, labels: Any = None, _state: Any = None) -> pd.Series:
+def _factor(
+    x: Any, levels: Any = None, labels: Any = None, ordered: bool = False, _state: Any = None
+) -> pd.Series:
     x = pd.Series(x)
     if levels is None and labels is None:
-        return x.astype("category")
+        return x.astype("category").cat.as_ordered() if ordered else x.astype("category")
     if levels is None:
         levels = _state.setdefault("levels", list(x.astype("category").cat.categories))
     # R compares them as text, so that "2" names the level 2.
-    known = pd.Index([_label(level) for level in levels], object)
-    names = known if labels is None else pd.Index(list(labels))
-    if len(names) != len(known):
-        raise ValueError(f"There are {len(names)} labels for {len(known)} levels.")
-    return pd.Series(pd.Categorical.from_codes(known.get_indexer(_as_character(x)), names))
+    known = pd.Index([label_of(level) for level in levels], object)
+    merged, names = pd.factorize(known if labels is None else pd.Index(list(labels)))
+    if len(merged) != len(known):
+        raise ValueError(f"There are {len(merged)} labels for {len(known)} levels.")
+    codes = np.r_[merged, -1][known.get_indexer(as_character(x))]
+    return pd.Series(pd.Categorical.from_codes(codes, names, ordered))
 
 
 @stateful_transform
@@ -84,11 +86,11 @@ def _relevel(x: Any, ref: Any, _state: Any = None) -> pd.Series:
     x = pd.Series(x).astype("category")
     if "first" not in _state:
         levels = list(x.cat.categories)
-        names = [_label(level) for level in levels]
+        names = [label_of(level) for level in levels]
         if isinstance(ref, int) and 1 <= ref <= len(levels):
             _state["first"] = levels[ref - 1]
-        elif _label(ref) in names:
-            _state["first"] = levels[names.index(_label(ref))]
+        elif label_of(ref) in names:
+            _state["first"] = levels[names.index(label_of(ref))]
         else:
             raise ValueError(f"ref={ref!r} is not among the levels {listing(names)}.")
     first = _state["first"]
@@ -129,49 +131,67 @@ def _cut(
 
 
 @stateful_transform
-def _natural_spline(x: Any, df: int = 1, knots: Any = None, _state: Any = None) -> Any:
+def _natural_spline(
+    x: Any, df: int = 1, knots: Any = None, Boundary_knots: Any = None, _state: Any = None
+) -> Any:
     """The curves of R's ns, from the same knots, in another basis."""
-    if knots is None:
-        knots = _state.setdefault("inner", np.quantile(x, np.linspace(0, 1, df + 1)[1:-1]))
-    state = _state.setdefault("spline", {})
-    spline: Any = TRANSFORMS["cr"]
-    return spline(x, knots=np.ravel(knots), constraints="center", _state=state)
+    x = np.asarray(x, float)
+    if "knots" not in _state:
+        low, high = (x.min(), x.max()) if Boundary_knots is None else Boundary_knots
+        if knots is None:
+            knots = np.quantile(x[(low <= x) & (x <= high)], np.linspace(0, 1, df + 1)[1:-1])
+        _state["knots"] = np.r_[low, np.sort(np.ravel(knots)), high]
+    knots = _state["knots"]
+    # Each is 1 at one knot after the first and 0 at the others, and straight beyond the ends.
+    curves = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
+    inside = np.clip(x, knots[0], knots[-1])
+    basis = curves(inside) + (x - inside)[:, None] * curves(inside, 1)
+    return FactorValues(basis, column_names=tuple(map(str, range(1, len(knots)))))
 
 
 def _interaction(*factors: Any) -> pd.Series:
-    labels = [_as_character(each) for each in factors]
+    labels = [as_character(each) for each in factors]
     joined = reduce(lambda first, second: first + "." + second, labels)
     if joined.nunique() < len(pd.concat(labels, axis=1).dropna().drop_duplicates()):
         raise ValueError("Two combinations have the same label. Write the interaction as a:b.")
     return joined.astype("category")
 
 
-_NUMPY = "sqrt log1p expm1 sin cos tan sinh cosh tanh floor sign trunc".split()  # noqa: SIM905
-R_FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(np, name) for name in _NUMPY},
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sinh", "cosh", "tanh")},
-    "log": _log,
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_ELEMENTWISE = {
+    **{name: getattr(np, name) for name in ("exp", "expm1", "log2", "log10", "log1p", "sqrt")},
+    **{name: getattr(np, name) for name in ("floor", "sign", "trunc", *_TRIGONOMETRIC)},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in (*_TRIGONOMETRIC, "tan2")},
     "ceiling": np.ceil,
     "logit": special.logit,
     "qlogis": special.logit,
     "plogis": special.expit,
-    "qnorm": special.ndtri,
-    "pnorm": special.ndtr,
+}
+R_FUNCTIONS: dict[str, Any] = {
+    **{name: _on_numbers(function) for name, function in _ELEMENTWISE.items()},
+    "log": _log,
+    "round": lambda x, digits=0, ndigits=None: np.round(x, digits if ndigits is None else ndigits),
+    "signif": _signif,
+    "qnorm": lambda p, mean=0, sd=1: mean + sd * special.ndtri(p),
+    "pnorm": lambda q, mean=0, sd=1: special.ndtr((q - mean) / sd),
+    "rank": lambda x: pd.Series(x).rank(),
+    "xor": np.logical_xor,
+    "seq": _seq,
     "pmin": lambda *values: reduce(np.minimum, values),
     "pmax": lambda *values: reduce(np.maximum, values),
     "mean": _kept(lambda x: np.nanmean(x)),
     "median": _kept(lambda x: np.nanmedian(x)),
     "sd": _kept(lambda x: np.nanstd(x, ddof=1)),
     "var": _kept(lambda x: np.nanvar(x, ddof=1)),
+    "IQR": _kept(lambda x: np.ptp(np.nanquantile(x, [0.25, 0.75]))),
     "quantile": _kept(lambda x, probs=(0, 0.25, 0.5, 0.75, 1): np.nanquantile(x, probs)),
     "c": lambda *values: np.hstack(values),
-    "ifelse": lambda test, yes, no: np.where(test, yes, no),
+    "ifelse": _ifelse,
     "is.na": pd.isna,
     "as.numeric": _as_numeric,
     "as.double": _as_numeric,
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
-    "as.character": _as_character,
+    "as.character": as_character,
     "factor": _factor,
     "as.factor": _factor,
     "relevel": _relevel,

@@ -45,8 +45,9 @@ def _number(name: str, value: Any, low: float, high: float, meaning: str) -> flo
 
 def _coefficients(beta: Any, names: list[str]) -> np.ndarray:
     if isinstance(beta, Mapping | pd.Series):
-        labels = {f"beta[{name}]": name for name in names}
-        given = [labels.get(key, key) for key, _ in beta.items()]
+        labels = {each: name for name in names for each in (name, f"beta[{name}]")}
+        unspaced = {label.replace(" ", ""): name for label, name in labels.items()}
+        given = [labels.get(k, unspaced.get(str(k).replace(" ", ""), k)) for k, _ in beta.items()]
         if len(given) != len(names) or set(given) != set(names):
             raise ValueError(
                 f"beta names {listing(given, 20)}, but the coefficients are {listing(names, 20)}. "

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, cast
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
@@ -78,8 +78,7 @@ def _pieces(words: list[str]) -> Iterator[list[str]]:
         if words[start] == "{" or (is_name(words[start]) and words[start] != "."):
             while end < len(words) and (
                 depths[end - 1] > outer
-                or words[end] in ("(", "[", "::")
-                or words[end - 1] == "::"
+                or words[end] in ("(", "[")
                 or (words[end - 1] in ")]" and words[end].startswith("."))
             ):
                 end += 1
@@ -118,14 +117,22 @@ class _RightSide:
         return symbol
 
     def terms(self) -> list[Term]:
+        if "|" in self.text:
+            raise ValueError(
+                'It must have one part on each side of "~", with no "|". The only random effect is '
+                "that of spatial=; give any other group as a factor."
+            )
+        if found := re.search(r"- (?![01]( |$))([\d.]+)", self.text):
+            raise ValueError(
+                f"Outside I(), - takes out a term, and {found[2]} is none. Write a name that has "
+                "a hyphen in backticks."
+            )
         try:
             parsed = Formula(self.text)
         except (FormulaicError, SyntaxError, StopIteration) as error:
             cause = re.sub(r"\bf\d+\b", self._shown, str(error).partition("\n")[0])
             raise ValueError(f"{cause} Arithmetic belongs inside I(), as in I(x / 10).") from None
-        if not isinstance(parsed, SimpleFormula):
-            raise ValueError('It must have one part on each side of "~", with no "|".')
-        return list(parsed)
+        return list(cast(SimpleFormula, parsed))
 
     def _shown(self, symbol: re.Match[str]) -> str:
         return self.expressions[symbol[0]].label

@@ -97,6 +97,21 @@ def test_polars_and_arrow_tables(convert, monkeypatch):
     pd.testing.assert_series_equal(*draws)
 
 
+def test_a_table_without_an_index_is_not_aligned_or_resorted_silently():
+    table = TABLE.sort_values("x")
+    with pytest.raises(ValueError, match="pass an array"):
+        fit("y ~ x", pl.from_pandas(table), offset=table["z"])
+    with pytest.warns(pmi.ReliabilityWarning, match="plain row numbers"):
+        fit("y ~ x", pl.from_pandas(TABLE)).predict(pl.from_pandas(table))
+    with pytest.raises(ValueError, match="'v' holds lists"):
+        fit("y ~ v", pl.from_pandas(TABLE).with_columns(v=pl.concat_list("x", "z")))
+
+
+def test_dates_held_as_objects_are_a_factor_with_a_warning():
+    with pytest.warns(pmi.ReliabilityWarning, match=r"t is read as a factor.*to_datetime"):
+        assert prepared("y ~ t", TABLE.assign(t=TIMES["dates"].date)).X.shape[1] == 11
+
+
 def test_edges_in_a_polars_table_are_read_by_row():
     graph = pmi.ArealGraph.from_edges(pl.DataFrame({"i": [0, 1, 2], "j": [1, 2, 3]}))
     assert (graph.n, graph.n_edges, graph.adjacency.max()) == (4, 3, 1)

@@ -94,9 +94,8 @@ def test_compare_refuses_rows_that_do_not_pair():
         (full.idata, backwards.idata),
         [fit(table=table).loo() for table in holes],
     ]:
-        with pytest.raises(ValueError, match=r"do not pair up|in ELPD computation") as error:
+        with pytest.raises(ValueError, match="do not pair up"):
             dse(first, second)
-        assert "do not pair up" in str(error.value.__cause__ or error.value)
     assert len(copy.deepcopy([full, backwards])) == 2
 
 

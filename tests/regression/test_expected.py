@@ -14,7 +14,8 @@ from tests.checks import assert_draws_have_quantiles
 from tests.distributions.helpers import interpreted  # noqa: F401
 
 GRAPH = pmi.ArealGraph.lattice(4, 4)
-QUICK = {"random_seed": 1, "progressbar": False, "chains": 2, "draws": 1000, "tune": 200}
+QUICK = {"random_seed": 1, "progressbar": False, "chains": 2, "draws": 1000, "tune": 500}
+SHORT = QUICK | {"draws": 5, "tune": 20}
 COLUMNS = {"cases": "cases", "population": "people"}
 
 
@@ -124,7 +125,7 @@ def test_fractional_counts_have_the_conjugate_posterior(family):
 @pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")
 @pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial"])
 def test_the_model_of_fractional_counts_keeps_the_fractions(family):
-    options = QUICK | {"family": family, "spatial": "none", "draws": 5, "tune": 20}
+    options = SHORT | {"family": family, "spatial": "none"}
     trials = "n" if family == "binomial" else None
     result = pmi.fit("y ~ 1", APPORTIONED, GRAPH, **options, trials=trials, fractional=True)
     model, mean, alpha = result.model, np.exp(0.2), np.exp(0.7)
@@ -141,6 +142,17 @@ def test_the_model_of_fractional_counts_keeps_the_fractions(family):
     if family != "binomial":
         drawn = pm.sample_posterior_predictive(result.idata, model, progressbar=False)
         assert (drawn.posterior_predictive["y"] % 1 == 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")  # the chains are short
+def test_proportions_are_not_taken_for_counts_silently():
+    options = SHORT | {"family": "binomial", "spatial": "none", "trials": "people", "area": "area"}
+    table = AGEING.assign(people=AGEING["people"].round(), share=lambda t: t.cases / t.people)
+    with pytest.warns(pmi.ReliabilityWarning, match="at most 1 in every row"):
+        pmi.fit("share ~ 1", table, GRAPH, **options, fractional=True)
+    assert (table["share"] * table["people"] != table["cases"]).any()
+    result = pmi.fit("share * people ~ 1", table, GRAPH, **options)
+    np.testing.assert_array_equal(result.idata.observed_data["y"], table["cases"])
 
 
 def test_only_counts_can_be_fractional():

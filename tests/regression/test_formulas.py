@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from scipy.interpolate import CubicSpline
 
 import pymc_icar as pmi
 from pymc_icar.regression._data import new_rows, prepare
@@ -87,6 +86,18 @@ def fit(formula, table=TABLE, **options):
         ("as.numeric(as.character(factor(age)))", [age]),
         ("np.where(x > 2, 1, 0) + Q('z')", [x > 2, z]),
         ("x.map(lambda v: 1 if v > 2 and not v > 2.5 else 0)", [(x > 2) & (x <= 2.5)]),
+        ("ifelse(factor(k) == '1' | k %in% c('3'), x, z)", [np.where(k != 2, x, z)]),
+        ("ifelse(as.character(k) != 2, x, z)", [np.where(k != 2, x, z)]),
+        ("I(k & flag) + I((k - 1) | z > 0)", [flag, (k > 1) | (z > 0)]),
+        ("I((k & 2) > 0)", [k > 1]),
+        ("I(k %in% 2:3) + I(2 * (age %% 7)) + I(age %/% 7)", [k > 1, 2 * (age % 7), age // 7]),
+        ("cut(age, seq(0, 100, by = 50)) + xor(flag, z > 0)", [age > 50, flag != (z > 0)]),
+        ("cut(x, quantile(x, 0:2 / 2), include.lowest = T)", [x > np.median(x)]),
+        ("factor(k, labels = c('a', 'b', 'a'), ordered = TRUE)", [k == 2]),
+        ("relevel(factor(flag), 'TRUE') + exp(z > 0)", [~flag, np.exp(1.0 * (z > 0))]),
+        ("round(z, digits = 1) + signif(x, 2)", [z.round(1), x.round(1)]),
+        ("pnorm(z, 1, 2) + atan2(z, x)", [stats.norm(1, 2).cdf(z), np.arctan(z / x)]),
+        ("I(x / IQR(x)) + stats::ns(z)", [x / stats.iqr(x), (z - z.min()) / np.ptp(z)]),
         ("(x + z)^2", [x, z, x * z]),
     ],
 )
@@ -98,13 +109,31 @@ def test_a_term_gives_its_columns_and_carries_to_new_rows(term, columns):
     np.testing.assert_array_equal(new_rows(data, TABLE.iloc[rows], NO_ARGUMENTS).X, data.X[rows])
 
 
-def test_ns_spans_the_natural_cubic_splines_on_the_quantiles():
-    knots = np.quantile(x, [0, 1 / 3, 2 / 3, 1])
-    basis = CubicSpline(knots, np.eye(4), bc_type="natural")(x)
-    data = prepared("y ~ splines::ns(x, df = 3)")
+@pytest.mark.parametrize("ends", [(x.min(), x.max()), (1.5, 2.5)])
+def test_ns_spans_the_natural_cubic_splines_on_the_quantiles(ends):
+    knots = np.r_[ends[0], np.quantile(x[(ends[0] <= x) & (x <= ends[1])], [1 / 3, 2 / 3]), ends[1]]
+    cubes = np.maximum(x[:, None] - knots, 0) ** 3
+    ramps = (cubes[:, :3] - cubes[:, 3:]) / (knots[3] - knots[:3])
+    basis = np.column_stack([x**0, x, ramps[:, :2] - ramps[:, 2:]])
+    given = ", Boundary.knots = c(1.5, 2.5)" * (ends == (1.5, 2.5))
+    data = prepared(f"y ~ splines::ns(x, df = 3{given})")
     np.testing.assert_allclose(basis @ np.linalg.lstsq(basis, data.X)[0], data.X, atol=1e-10)
     assert data.X.shape[1] == np.linalg.matrix_rank(data.X) == 4
     np.testing.assert_allclose(new_rows(data, TABLE[3:5], NO_ARGUMENTS).X, data.X[3:5])
+
+
+def test_a_flag_warns_where_r_would_give_it_two_columns():
+    for terms in ("0 + flag", "flag:x", "flag + flag:x"):
+        with pytest.warns(pmi.ReliabilityWarning, match=r"factor\(flag\)"):
+            prepared(f"y ~ {terms}")
+    for terms in ("x + flag:x", "0 + soil + flag", "as.numeric(flag):x", "0 + factor(flag)"):
+        prepared(f"y ~ {terms}")
+
+
+def test_coefficients_are_named_as_typed():
+    terms = ["I(!flag)", "I(soil %in% c('not in', 'clay'))", "I(age %% 7)", "as.factor(flag)"]
+    names = prepared("y ~ " + " + ".join(terms)).coefficients
+    assert names[1:] == [*terms[:3], "as.factor(flag)[T.True]"]
 
 
 def test_the_square_in_a_fit_a_selection_and_a_simulation():
@@ -115,7 +144,8 @@ def test_the_square_in_a_fit_a_selection_and_a_simulation():
     choice = pmi.select("y ~ I((age + 1)^2) + I(k > 1 & !flag)", TABLE, GRAPH, keep="I((age+1)^2)")
     for each in choice.table["formula"]:
         np.testing.assert_array_equal(prepared(each).X[:, 1], (age + 1) ** 2)
-    drawn = pmi.simulate(formula, TABLE, GRAPH, beta=[0, 0, 1], sigma2=1e-20, tau=1)
+    beta = {"Intercept": 0, "age": 0, "I(age^2)": 1}
+    drawn = pmi.simulate(formula, TABLE, GRAPH, beta=beta, sigma2=1e-20, tau=1)
     np.testing.assert_allclose(drawn, age * age)
 
 
@@ -139,6 +169,7 @@ def test_a_bare_power_warns(term):
         ("x:z", x * z),
         ("x > 2", x > 2),
         ("soil == 'clay'", soil == "clay"),
+        ("ifelse(flag, x, NA)", np.where(flag, x, np.nan)),
         ("x - gaps", x - gaps),
         ("gaps > 9", np.where(np.isnan(gaps), np.nan, gaps > 9)),
     ],
@@ -209,7 +240,12 @@ def test_cbind_gives_successes_and_trials():
         ("y ~ relevel(soil, 'peat')", "not among the levels 'clay'"),
         ("y ~ as.numeric(factor(age))", "labels or their ranks"),
         ("y ~ I(2 * k %in% c(2, 4))", "brackets"),
-        ("y ~ f(k, model = 'iid')", r"no function f\(\)"),
+        ("y ~ f(k, model = 'iid')", "INLA.*spatial="),
+        ("y ~ s(x)", r"no function s\(\)"),
+        ("y ~ I(2 * age %% 7)", "with brackets"),
+        ("y ~ x-2010", "2010 is none"),
+        ("y ~ C(soil, sum)", "cannot be evaluated"),
+        ("y ~ ifelse(flag, 'a', NA)", "is missing.* rows 1, 3"),
         ("y ~ x / 10", r"inside I\(\)"),
         ("y ~ x + (1 | soil)", "cannot be evaluated"),
         ("y ~ log(x", "brackets"),
