@@ -6,24 +6,24 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 
 from pymc_icar._messages import listing
+from pymc_icar.distributions._axes import check_areas_last
 from pymc_icar.distributions._base import (
     FixedDataRV,
     MapDistribution,
     Tensor,
     as_float,
+    axes_of,
     check_area_axis,
-    check_not_column,
-    check_tables,
     constant_value,
     current_value,
+    fixed_graph,
+    log_density,
     standard,
     varies_by_area,
 )
 from pymc_icar.distributions._callback import Callback
-from pymc_icar.graph._use import as_graph
 from pymc_icar.inference._autologistic import MOST_ENUMERATED, all_maps, centred_field
 from pymc_icar.inference._coupling import Coupler, Network
 
@@ -40,7 +40,7 @@ class _Sampler:
         if not np.isfinite(packed).all():
             raise ValueError("Autologistic cannot be drawn: logit_mu or eta is not finite.")
         n, coupler = self.network.n, Coupler(self.network)
-        rows = packed.reshape(-1, packed.shape[-1]).astype(float)
+        rows = packed.reshape(-1, packed.shape[-1])
         fields = np.ascontiguousarray(
             centred_field(self.network.adjacency, rows[:, :n], rows[:, n])
         )
@@ -115,9 +115,9 @@ class Autologistic(MapDistribution):
     def dist(
         cls, W: Any, logit_mu: Any, eta: Any, max_sweeps: int | None = None, **kwargs: Any
     ) -> Tensor:
-        graph = as_graph(W)
-        check_tables(graph, logit_mu=logit_mu)
-        check_area_axis(kwargs.get("shape"), graph.n)
+        graph = fixed_graph(W)
+        check_area_axis(kwargs.get("shape"), graph.n, graph)
+        check_areas_last("logit_mu", axes_of(logit_mu), graph.n, graph)
         logit_mu, eta = as_float(logit_mu), as_float(eta)
         for name, value in (("logit_mu", logit_mu), ("eta", eta)):
             if (known := constant_value(value)) is not None and not np.isfinite(known).all():
@@ -127,7 +127,6 @@ class Autologistic(MapDistribution):
 
 
 def _by_area(logit_mu: Tensor, areas: int) -> Tensor:
-    check_not_column("logit_mu", logit_mu.type.shape, areas)
     length = logit_mu.type.shape[-1] if logit_mu.ndim else 1
     if length not in (1, areas, None):
         raise ValueError(
@@ -146,11 +145,9 @@ def _by_map(eta: Tensor, areas: int, kwargs: dict[str, Any]) -> Tensor:
     return eta
 
 
-@_logprob.register(AutologisticRV)
-def _logp(
-    op: Any, values: Any, rng: Any, size: Any, logit_mu: Tensor, eta: Tensor, **_: Any
-) -> Tensor:
-    (value,), network = values, op.fixed
+@log_density(AutologisticRV)
+def _logp(op: Any, value: Tensor, logit_mu: Tensor, eta: Tensor) -> Tensor:
+    network = op.fixed
     if network.n > MOST_ENUMERATED:
         raise ValueError(
             f"The log probability of Autologistic needs a sum over 2**{network.n} maps, and is "

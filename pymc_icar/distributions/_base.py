@@ -1,12 +1,14 @@
 """What the distributions share: random variables tied to fixed data, and shape checks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import (
     _change_dist_size,
@@ -15,12 +17,16 @@ from pymc.distributions.shape_utils import (
     convert_size,
     rv_size_is_none,
 )
+from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import constant_fold, normalize_rng_param
+from pytensor.compile import Mode, SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_icar.distributions._axes import Axis, check_areas_last
 from pymc_icar.distributions._callback import Callback
+from pymc_icar.distributions._precision import double_precision, widen
 from pymc_icar.engines._design import check_finite, check_rows
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._laplacian import Laplacian
@@ -33,6 +39,19 @@ class FixedDataRV(SymbolicRandomVariable):
     """A random variable that also depends on `fixed`, a Python object such as a graph."""
 
     fixed: Any
+    guarded = False
+    """Whether a last input follows the parameters: a zero that raises if `fixed` is out of date."""
+
+    def __eq__(self, other: object) -> bool:
+        # PyTensor 3 compares only the graphs of the draws, which need not show all of `fixed`.
+        return isinstance(other, type(self)) and super().__eq__(other) and self.fixed is other.fixed
+
+    def __hash__(self) -> int:
+        return super().__hash__()
+
+    def split(self, inputs: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
+        """The parameters and the guard, from the inputs that follow the size."""
+        return (list(inputs[:-1]), inputs[-1]) if self.guarded else (list(inputs), None)
 
     @classmethod
     def draw(cls, fixed: Any, rng: Any, batch: tuple[Any, ...], *params: Tensor) -> tuple[Any, Any]:
@@ -40,22 +59,70 @@ class FixedDataRV(SymbolicRandomVariable):
         raise NotImplementedError
 
     @classmethod
-    def rv_op(cls, *params: Any, fixed: Any, size: Any = None, rng: Any = None) -> Tensor:
+    def rv_op(
+        cls, *params: Any, fixed: Any, guard: Any = None, size: Any = None, rng: Any = None
+    ) -> Tensor:
         outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, params)]
+        signature = cls.extended_signature
+        if guard is not None:
+            outer, signature = [*outer, guard], signature.replace("->", ",()->")
         # Fresh inputs, since one variable may be passed as two parameters.
         inner_rng, inner_size, *inner = inputs = [variable.type() for variable in outer]
+        inner_guard = None if guard is None else inner.pop()
         implied = rv_size_is_none(inner_size)
         batch = batch_shape(inner, cls.ndims_params) if implied else tuple(inner_size)
         if not implied:
             # Constant lengths are written in, so that the result's type knows its shape.
             known = [constant_value(length) for length in outer[1]]
             batch = tuple(b if k is None else int(k) for b, k in zip(batch, known, strict=True))
-        op = cls(inputs=inputs, outputs=list(cls.draw(fixed, inner_rng, batch, *inner)))
-        op.fixed = fixed
+        with double_precision():
+            inner = [
+                widen(param) if _is_constant(given) else _after(inner_guard, widen(param))
+                for param, given in zip(inner, outer[2:], strict=False)
+            ]
+            next_rng, draws = cls.draw(fixed, inner_rng, batch, *inner)
+        draws = _after(inner_guard, draws)
+        if draws.dtype.startswith("float"):
+            draws = draws.astype(pytensor.config.floatX)
+        op = cls(inputs=inputs, outputs=[next_rng, draws], extended_signature=signature)
+        op.fixed, op.guarded = fixed, guard is not None
         return op(*outer)
 
-    def rebuild_rv(self, *params: Any, **kwargs: Any) -> Tensor:
-        return self.rv_op(*params, fixed=self.fixed, **kwargs)
+    def rebuild_rv(self, *inputs: Any, **kwargs: Any) -> Tensor:
+        params, guard = self.split(inputs)
+        return self.rv_op(*params, fixed=self.fixed, guard=guard, **kwargs)
+
+
+def _after(guard: Tensor | None, value: Tensor) -> Tensor:
+    """`value`, once the guard has passed. A constant stays one, for the sake of the fast forms."""
+    return value if guard is None or _is_constant(value) else value + guard
+
+
+def parameters(rv: Tensor) -> list[Tensor]:
+    return rv.owner.op.split(rv.owner.op.dist_params(rv.owner))[0]
+
+
+def log_density(rv_type: type) -> Callable[[Any], Any]:
+    """Register `function(op, value, *parameters)`, which is given double precision."""
+
+    def register(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        @_logprob.register(rv_type)
+        def logp(op: FixedDataRV, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any) -> Any:
+            params, guard = op.split(inputs)
+            with double_precision():
+                result = function(op, *(_after(guard, widen(each)) for each in (*values, *params)))
+            result = result if guard is None else result + guard
+            return result.astype(float_type(op))
+
+        return function
+
+    return register
+
+
+def float_type(op: FixedDataRV) -> str:
+    """The floatX under which a continuous variable was made, or else today's."""
+    dtype = op.output_types[1].dtype
+    return dtype if dtype.startswith("float") else pytensor.config.floatX
 
 
 @_change_dist_size.register(FixedDataRV)
@@ -75,22 +142,66 @@ class MapDistribution(Continuous):
     """Whether missing observations are left to PyMC to impute."""
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
-        graph = as_graph(args[0] if args else kwargs.pop("W", None))
+        graph, area = fixed_graph(args[0] if args else kwargs.pop("W", None)), kwargs.get("area")
+        rows, by_id = (graph.n, graph) if area is None else (cls.count_rows(area, graph), None)
+        dims = [_dimension(each) for each in convert_dims(kwargs.get("dims")) or ()]
+        check_areas_last(repr(name), dims, rows, by_id, "dims")
+        if observed is not None:
+            check_areas_last("observed", axes_of(observed), rows, by_id)
         values = None if observed is None else current_value(observed)
         if values is not None and values.ndim:
             # Left to PyMC, the data's length would go unchecked whenever dims are given.
-            rows = len(kwargs["area"]) if np.ndim(kwargs.get("area", 0)) == 1 else graph.n
-            check_not_column("The observed response", values.shape, rows)
             check_rows("The observed response", values.shape[-1], rows)
             gaps = np.isnan(values) & cls.imputes & (not isinstance(observed, Variable))
             check_finite("The observed response", np.where(gaps, 0.0, values))
-        if kwargs.get("area") is None:
-            if isinstance(observed, pd.Series):
-                check_tables(graph, observed=observed)
-            model, dims = pm.Model.get_context(False), convert_dims(kwargs.get("dims"))
-            if model is not None and dims and (labels := model.coords.get(dims[-1])):
-                check_order(f"The dimension {dims[-1]!r}", pd.Index(labels), graph)
         return super().__new__(cls, name, graph, *args[1:], observed=observed, **kwargs)
+
+    @classmethod
+    def count_rows(cls, area: Any, graph: ArealGraph) -> int:
+        raise TypeError(
+            f"{cls.__name__} has one value an area and takes no area=. Index it by the position "
+            "of each row's area, as in phi[positions]."
+        )
+
+
+def fixed_graph(W: Any) -> ArealGraph:
+    if isinstance(W, Variable):
+        raise TypeError(
+            "The graph is read once, so W cannot be a pm.Data or another tensor. Pass an "
+            "ArealGraph or the matrix itself, and build a new model for a new graph."
+        )
+    return as_graph(W)
+
+
+def _dimension(name: Any) -> Axis:
+    model = pm.Model.get_context(False)
+    if model is None or name not in model.dim_lengths:
+        return Axis(None, name)
+    labels = model.coords.get(name)
+    if labels is None:
+        return Axis(_length(model.dim_lengths[name]), name)
+    return Axis(len(labels), name, pd.Index(labels))
+
+
+def _length(length: Any) -> int | None:
+    return None if (value := evaluated(length)) is None else int(value)
+
+
+def axes_of(data: Any) -> list[Axis]:
+    """Of an array, a table or a tensor, with whatever names and labels it or the model has."""
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return [Axis(len(labels), labels.name, labels) for labels in data.axes]
+    if isinstance(data, xr.DataArray):
+        return [Axis(size, name, data.indexes.get(name)) for name, size in data.sizes.items()]
+    if not isinstance(data, Variable):
+        return [Axis(length) for length in np.shape(data)]
+    if data.ndim < 2:
+        return []
+    lengths = map(_length, constant_fold(tuple(data.shape), raise_not_constant=False))
+    model = pm.Model.get_context(False)
+    named = model is not None and model.named_vars.get(data.name) is data
+    dims = (named and model.named_vars_to_dims.get(data.name)) or [None] * data.ndim
+    return [_dimension(d)._replace(length=length) for d, length in zip(dims, lengths, strict=True)]
 
 
 def check_tables(graph: ArealGraph, **given: Any) -> None:
@@ -120,11 +231,26 @@ def unit_field(laplacian: Laplacian, rng: Any, batch: tuple[Any, ...]) -> tuple[
     return next_rng, Callback(laplacian.field_from_edge_noise, laplacian.n)(noise)
 
 
+def _is_constant(value: Tensor) -> bool:
+    return all(isinstance(root, Constant) for root in graph_inputs([value]))
+
+
+def evaluated(value: Any) -> np.ndarray | None:
+    """What an expression of constants and pm.Data comes to now; None for any other expression."""
+    if not isinstance(value, Variable):
+        return np.asarray(value)
+    for root in graph_inputs([value]):
+        is_data = isinstance(root, SharedVariable) and hasattr(root.type, "dtype")
+        if not (is_data or isinstance(root, Constant)):
+            return None
+    return value.eval(mode=Mode("py", None))
+
+
 def constant_value(value: Any) -> np.ndarray | None:
     """The numbers in an array or constant expression; None if they can change."""
     if not isinstance(value, Variable):
         return np.asarray(value, dtype=float)
-    if not all(isinstance(root, Constant) for root in graph_inputs([value])):
+    if not _is_constant(value):
         return None
     (folded,) = constant_fold([value], raise_not_constant=False)
     return np.asarray(folded.eval() if isinstance(folded, Variable) else folded, dtype=float)
@@ -146,25 +272,19 @@ def check_positive(name: str, value: Tensor) -> None:
         raise ValueError(f"{name} must be positive and finite, not {value.data}.")
 
 
-def check_not_column(what: str, shape: tuple[Any, ...], areas: int) -> None:
-    if shape == (areas, 1):
-        raise ValueError(
-            f"{what} has shape {shape}, but the areas belong on the last axis. Flatten it."
-        )
-
-
-def checked_mu(mu: Any, areas: int) -> Tensor:
+def checked_mu(mu: Any, areas: int, graph: ArealGraph | None) -> Tensor:
+    """`graph` is None if area= places the rows."""
+    check_areas_last("mu", axes_of(mu), areas, graph)
     mu = pt.atleast_1d(as_float(0.0 if mu is None else mu))
     if (values := current_value(mu)) is not None:
         check_finite("mu", values)
-    check_not_column("mu", mu.type.shape, areas)
     if mu.type.shape[-1] == 1:
         return mu + np.zeros(areas)
     check_rows("mu", mu.type.shape[-1] or areas, areas)
     return mu
 
 
-def check_area_axis(shape: Any, areas: int) -> None:
+def check_area_axis(shape: Any, areas: int, graph: ArealGraph | None) -> None:
     """PyMC drops the last entry of a vector's shape unread, so a wrong one would pass."""
     if shape is None:
         return
@@ -172,6 +292,8 @@ def check_area_axis(shape: Any, areas: int) -> None:
     if len(shape) == 0:
         raise ValueError(f"The last axis must hold the {areas} areas, but the shape is ().")
     last = shape[-1].eval(mode="FAST_COMPILE") if isinstance(shape[-1], Variable) else shape[-1]
+    if last != areas:
+        check_areas_last("The variable", [Axis(_length(n)) for n in shape], areas, graph, "shape")
     check_rows("The variable (by its shape, dims or observed data)", int(last), areas)
 
 

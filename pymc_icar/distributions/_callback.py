@@ -28,7 +28,7 @@ class Callback(Op):
         return tuple(shape) if self.length is None else (*shape[:-1], self.length)
 
     def compute(self, values: Any, dtype: str) -> np.ndarray:
-        return np.asarray(self.function(np.asarray(values)), dtype=dtype, order="C")
+        return np.asarray(self.function(np.asarray(values, float)), dtype=dtype, order="C")
 
     def make_node(self, values: Any) -> Apply:
         values = pt.as_tensor(values)
@@ -68,10 +68,12 @@ def _register_numba() -> None:
 def jax_callback(op: Callback, node: Apply, **_: Any) -> Callable[[Any], Any]:
     import jax
 
-    compute = partial(op.compute, dtype=node.outputs[0].dtype)
+    # Under floatX="float32", JAX has no double precision.
+    dtype = jax.dtypes.canonicalize_dtype(node.outputs[0].dtype)
+    compute = partial(op.compute, dtype=dtype)
 
     def callback(values: Any) -> Any:
-        result = jax.ShapeDtypeStruct(op.result_shape(values.shape), node.outputs[0].dtype)
+        result = jax.ShapeDtypeStruct(op.result_shape(values.shape), dtype)
         return jax.pure_callback(compute, result, values, vmap_method="sequential")
 
     return callback

@@ -9,7 +9,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant
 
 from pymc_icar._messages import check_choice
@@ -22,6 +21,8 @@ from pymc_icar.distributions._base import (
     check_positive,
     check_tables,
     checked_mu,
+    fixed_graph,
+    log_density,
     standard,
     varies_by_area,
 )
@@ -33,7 +34,6 @@ from pymc_icar.engines._car_block import RhoRange
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.engines._table import PANEL_WIDTH, panel_nodes, to_series
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._use import as_graph
 
 # No floating-point rho lies further out than this in psi.
 _EDGES = np.arange(-40, 41, PANEL_WIDTH)
@@ -146,9 +146,9 @@ class ProperCAR(MapDistribution):
     ) -> Tensor:
         if rho is None:
             raise TypeError("ProperCAR needs rho, a number or variable within graph.rho_range.")
-        graph = as_graph(W)
-        check_tables(graph, mu=mu)
-        check_area_axis(kwargs.get("shape"), graph.n)
+        graph = fixed_graph(W)
+        check_area_axis(kwargs.get("shape"), graph.n, graph)
+        mu = checked_mu(mu, graph.n, graph)
         fixed, sigma2, rho = CARMap(graph, weights, engine), as_float(sigma2), as_float(rho)
         check_positive("sigma2", sigma2)
         if isinstance(rho, Constant):
@@ -159,12 +159,12 @@ class ProperCAR(MapDistribution):
                     f"{name} is one number a map and cannot vary by area. For unequal variances "
                     "give weights; for several maps, a shape with the areas last."
                 )
-        return super().dist([checked_mu(mu, graph.n), sigma2, rho], fixed=fixed, **kwargs)
+        return super().dist([mu, sigma2, rho], fixed=fixed, **kwargs)
 
 
-@_logprob.register(ProperCARRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, *params: Tensor, **_: Any) -> Tensor:
-    (value,), (mu, sigma2, rho), fixed = values, params, op.fixed
+@log_density(ProperCARRV)
+def _logp(op: Any, value: Tensor, *params: Tensor) -> Tensor:
+    (mu, sigma2, rho), fixed = params, op.fixed
     limits, n, (first, second, edge) = fixed.whole.limits, fixed.whole.n, fixed.laplacian.edges
     value = pt.specify_shape(value, (*[None] * (value.ndim - 1), n))
     scaled = fixed.root_weights * (value - mu)
@@ -178,4 +178,4 @@ def _logp(op: Any, values: Any, rng: Any, size: Any, *params: Tensor, **_: Any) 
 
 @_support_point.register(ProperCARRV)
 def _mean(op: Any, rv: Tensor, rng: Any, size: Any, mu: Tensor, *others: Tensor) -> Tensor:
-    return pt.zeros_like(rv) + mu
+    return (pt.zeros_like(rv) + mu).astype(rv.dtype)

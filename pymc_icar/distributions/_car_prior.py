@@ -9,15 +9,21 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval, _default_transform
-from pymc.logprob.abstract import _logprob
 
 from pymc_icar._messages import check_choice
-from pymc_icar.distributions._base import FixedDataRV, Tensor, as_float, check_tables, standard
+from pymc_icar.distributions._base import (
+    FixedDataRV,
+    Tensor,
+    as_float,
+    check_tables,
+    fixed_graph,
+    log_density,
+    standard,
+)
 from pymc_icar.distributions._callback import Callback
 from pymc_icar.distributions._car import CARMap, at_rho, tabulate
 from pymc_icar.distributions._layout import fixed_covariates
 from pymc_icar.engines._car_block import RhoRange
-from pymc_icar.graph._use import as_graph
 from pymc_icar.inference._car_priors import CARPrior, improper, weighted_basis
 
 _KINDS = ("independence_jeffreys", "jeffreys_rule", "reference")
@@ -99,7 +105,7 @@ class CARJeffreysPrior(Continuous):
                 'kind="jeffreys_rule" is a joint prior and needs sigma2=, the model\'s LogFlat '
                 "variable. The other kinds take none."
             )
-        graph = as_graph(W)
+        graph = fixed_graph(W)
         check_tables(graph, X=X)
         car = CARMap(graph, weights, engine)
         X = fixed_covariates(X, "CARJeffreysPrior")
@@ -111,9 +117,9 @@ class CARJeffreysPrior(Continuous):
         return super().dist([as_float(1.0 if sigma2 is None else sigma2)], fixed=curve, **kwargs)
 
 
-@_logprob.register(CARJeffreysRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, sigma2: Tensor, **_: Any) -> Tensor:
-    (rho,), limits = values, op.fixed.limits
+@log_density(CARJeffreysRV)
+def _logp(op: Any, rho: Tensor, sigma2: Tensor) -> Tensor:
+    limits = op.fixed.limits
     parts = at_rho(limits, op.fixed.series, rho)
     slope = (rho - limits.low) * (limits.high - rho) / (limits.high - limits.low)
     logp = pt.log(pt.abs(parts[..., 0])) / 2 + parts[..., 1] - pt.log(slope)
@@ -129,4 +135,4 @@ def _independence(op: Any, rv: Tensor, rng: Any, size: Any, sigma2: Tensor) -> T
 
 @_default_transform.register(CARJeffreysRV)
 def _transform(op: Any, rv: Tensor) -> Any:
-    return Interval(op.fixed.limits.low, op.fixed.limits.high)
+    return Interval(*np.array([op.fixed.limits.low, op.fixed.limits.high], rv.dtype))

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from pytensor.graph.basic import Variable
 
 from pymc_icar._messages import check_choice
+from pymc_icar.distributions._area import area_positions
 from pymc_icar.distributions._base import constant_value
 from pymc_icar.engines._base import Engine
 from pymc_icar.engines._choice import ENGINES, make_engine
@@ -14,12 +14,15 @@ from pymc_icar.engines._design import check_finite, checked_covariates, column_n
 from pymc_icar.engines._rows import Rows, check_weights, one_a_row
 from pymc_icar.engines._table import Table
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._ids import positions_of
 
 
 def _fixed_numbers(name: str, given: Any, rows: int) -> np.ndarray:
     if (values := constant_value(given)) is None:
-        raise TypeError(f"{name} must be fixed numbers, not a pm.Data or a random variable.")
+        in_mean = " An offset that changes can be part of mu=." if name == "offset" else ""
+        raise TypeError(
+            f"{name} must be fixed numbers, not a pm.Data or a random variable. Pass an array, "
+            f"and build a new model for new numbers.{in_mean}"
+        )
     return one_a_row(name, values, rows)
 
 
@@ -43,10 +46,7 @@ class Layout:
         self, graph: ArealGraph, area: Any, weights: Any, offset: Any, engine: str
     ) -> None:
         check_choice("engine", engine, ENGINES)
-        if area is not None:
-            if isinstance(area, Variable | str):
-                raise TypeError("area must be a fixed sequence, with the id of each row's area.")
-            area = positions_of(pd.Index(area), graph.ids)
+        area = None if area is None else area_positions(area, graph)
         n = graph.n if area is None else len(area)
         weights = fixed_weights(weights, n, "Drop such rows, and place the others with area=.")
         self.offset = _fixed_numbers("offset", 0.0 if offset is None else offset, n)

@@ -9,11 +9,11 @@ from pymc.distributions.continuous import FlatRV
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import convert_shape
-from pymc.logprob.abstract import _logprob
 from pytensor.gradient import disconnected_grad as held
 from pytensor.gradient import grad
 from pytensor.graph.basic import Variable
 
+from pymc_icar.distributions._area import area_guard, area_positions
 from pymc_icar.distributions._base import (
     FixedDataRV,
     MapDistribution,
@@ -25,17 +25,21 @@ from pymc_icar.distributions._base import (
     checked_mu,
     constant_value,
     current_value,
+    fixed_graph,
+    log_density,
     standard,
     unit_field,
 )
 from pymc_icar.distributions._forms import choose_form, mean_of
 from pymc_icar.distributions._layout import Layout
+from pymc_icar.distributions._precision import widen
 from pymc_icar.engines._design import (
     checked_covariates,
     column_names,
     orthonormalise,
 )
-from pymc_icar.graph._use import as_graph, warn_if_disconnected
+from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._use import warn_if_disconnected
 
 
 class MarginalRV(FixedDataRV):
@@ -86,8 +90,10 @@ class MarginalICAR(MapDistribution):
         The noise-to-signal ratio: the spatial effect has covariance ``sigma2 / tau * H+``.
     mu : tensor_like, optional
         Any other mean, in place of `X` and `beta`. Zero if none of the three is given.
-    area : sequence of ids, optional
-        The area of each row, where areas have several rows or none.
+    area : sequence of ids or pm.Data, optional
+        The area of each row, where areas have several rows or none. A ``pm.Data`` holds ids, or
+        positions if no id is a number from 0 to n - 1. It is read once: after ``pm.set_data`` to
+        other areas, the density and the draws raise ValueError.
     weights, offset : array, optional
         Fixed numbers, one a row. The noise has variance ``sigma2 / weights``, and the offset is
         added to the mean.
@@ -113,6 +119,10 @@ class MarginalICAR(MapDistribution):
         return (RegressionRV if len(params) == 4 else MarginalRV).rv_op(*params, **kwargs)
 
     @classmethod
+    def count_rows(cls, area: Any, graph: ArealGraph) -> int:
+        return len(area_positions(area, graph))
+
+    @classmethod
     def dist(
         cls,
         W: Any,
@@ -128,22 +138,24 @@ class MarginalICAR(MapDistribution):
         engine: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
-        graph = as_graph(W)
+        graph = fixed_graph(W)
         if area is None:
-            check_tables(graph, X=X, mu=mu, weights=weights, offset=offset)
+            check_tables(graph, X=X, weights=weights, offset=offset)
         layout = Layout(graph, area, weights, offset, engine)
         shape, n = convert_shape(kwargs.get("shape")), layout.rows.n
-        check_area_axis(shape, n)
+        by_id = graph if area is None else None
+        check_area_axis(shape, n, by_id)
         if (X is None) != (beta is None) or (X is not None and mu is not None):
             raise ValueError("Give the mean either as X and beta together, or as mu alone.")
-        mean = [checked_mu(mu, n)] if X is None else _checked_regression(X, beta, n)
+        mean = [checked_mu(mu, n, by_id)] if X is None else _checked_regression(X, beta, n)
         variances = {"sigma2": as_float(sigma2), "tau": as_float(tau)}
         for name, value in variances.items():
             check_positive(name, value)
             if value.ndim and shape is not None and value.ndim >= len(shape):
                 raise ValueError(f"{name} is one number a map and cannot vary by area.")
         warn_if_disconnected(graph)
-        return super().dist([*mean, *variances.values()], fixed=layout, **kwargs)
+        params = [*mean, *variances.values()]
+        return super().dist(params, fixed=layout, guard=area_guard(area), **kwargs)
 
 
 def _checked_regression(X: Any, beta: Any, areas: int) -> list[Tensor]:
@@ -165,9 +177,9 @@ def _checked_regression(X: Any, beta: Any, areas: int) -> list[Tensor]:
     return [X, beta]
 
 
-@_logprob.register(MarginalRV)
-def _logp(op: MarginalRV, values: Any, rng: Any, size: Any, *params: Tensor, **_: Any) -> Tensor:
-    (value,), (*mean, sigma2, tau), rows = values, params, op.fixed.rows
+@log_density(MarginalRV)
+def _logp(op: MarginalRV, value: Tensor, *params: Tensor) -> Tensor:
+    (*mean, sigma2, tau), rows = params, op.fixed.rows
     form = choose_form(op.fixed, value, mean)
     log_det = rows.n * pt.log(2 * np.pi * sigma2) + form.log_det(tau) - np.log(rows.weights).sum()
     logp = -(log_det + form.squares(value, mean, tau) / sigma2) / 2
@@ -180,7 +192,7 @@ def expected_logp(op: MarginalRV, value: Tensor, *params: Tensor) -> Tensor:
     It is quadratic in the steps from the present parameters, which are held still under
     differentiation. The traces of the spatial share follow from the log determinant.
     """
-    *mean, sigma2, tau = params
+    *mean, sigma2, tau = map(widen, params)
     form, psi = choose_form(op.fixed, value, mean), held(pt.log(tau))
     if len(mean) == 2 and constant_value(mean[0]) is None:
         mean = [mean_of(mean)]
@@ -193,5 +205,6 @@ def expected_logp(op: MarginalRV, value: Tensor, *params: Tensor) -> Tensor:
 
 
 @_support_point.register(MarginalRV)
-def _mean(op: MarginalRV, rv: Tensor, rng: Any, size: Any, *params: Tensor) -> Tensor:
-    return pt.zeros_like(rv) + op.fixed.offset + mean_of(list(params[:-2]))
+def _mean(op: MarginalRV, rv: Tensor, rng: Any, size: Any, *inputs: Tensor) -> Tensor:
+    params, _ = op.split(inputs)
+    return (pt.zeros_like(rv) + op.fixed.offset + mean_of(params[:-2])).astype(rv.dtype)

@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 
 from pymc_icar.distributions._base import (
@@ -20,11 +19,13 @@ from pymc_icar.distributions._base import (
     check_positive,
     check_tables,
     constant_value,
+    fixed_graph,
+    float_type,
+    log_density,
     standard,
 )
 from pymc_icar.engines._design import checked_covariates
 from pymc_icar.graph._moran import MoranBasis, moran_basis
-from pymc_icar.graph._use import as_graph
 
 
 class MoranEffectRV(FixedDataRV):
@@ -88,8 +89,8 @@ class MoranEffect(MapDistribution):
         repulsive: int | str = 0,
         **kwargs: Any,
     ) -> Tensor:
-        graph, tau = as_graph(W), as_float(tau)
-        check_area_axis(kwargs.get("shape"), graph.n)
+        graph, tau = fixed_graph(W), as_float(tau)
+        check_area_axis(kwargs.get("shape"), graph.n, graph)
         check_positive("tau", tau)
         if tau.ndim and tau.type.shape[-1] == graph.n:
             raise ValueError("tau is one number a field and cannot vary by area. Pass a scalar.")
@@ -97,7 +98,10 @@ class MoranEffect(MapDistribution):
             return super().dist([tau], fixed=X, **kwargs)
         check_tables(graph, X=X)
         if isinstance(X, pt.Variable) and (X := constant_value(X)) is None:
-            raise TypeError("X fixes the Moran basis, so it cannot change. Pass it as an array.")
+            raise TypeError(
+                "X fixes the Moran basis, so it cannot change, as a pm.Data or a random variable "
+                "can. Pass it as an array."
+            )
         basis = moran_basis(graph._operator, checked_covariates(X, graph.n), attractive, repulsive)
         return super().dist([tau], fixed=basis, **kwargs)
 
@@ -111,28 +115,29 @@ class MoranCoordinates(Transform):
 
     name = "moran"
     ndim_supp = 1
+    _dtype = "float64"
 
-    def __init__(self, basis: MoranBasis) -> None:
-        self._vectors = basis.vectors
+    def __init__(self, basis: MoranBasis, dtype: str = "float64") -> None:
+        self._vectors, self._dtype = basis.vectors, dtype
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
-        return _times(value, self._vectors)
+        return _times(value, self._vectors).astype(self._dtype)
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
-        return _times(value, self._vectors.T)
+        return _times(value, self._vectors.T).astype(self._dtype)
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         return pt.zeros_like(pt.sum(value, axis=-1))
 
 
-@_logprob.register(MoranEffectRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, tau: Tensor, **_: Any) -> Tensor:
-    (value,), roughness = values, op.fixed.roughness
+@log_density(MoranEffectRV)
+def _logp(op: Any, value: Tensor, tau: Tensor) -> Tensor:
+    roughness = op.fixed.roughness
     delta = _times(value, op.fixed.vectors)
     constant = np.log(roughness / (2 * np.pi)).sum()
     logp = (constant + len(roughness) * pt.log(tau) - tau * (roughness * delta**2).sum(-1)) / 2
     # The projection keeps a field's length only if the field is in the span.
-    tolerance = 1e-10 if value.dtype == "float64" else 1e-4
+    tolerance = 1e-10 if float_type(op) == "float64" else 1e-4
     on_support = (delta**2).sum(axis=-1) >= (1 - tolerance) * (value**2).sum(axis=-1)
     return check_parameters(pt.switch(on_support, logp, -np.inf), tau > 0, msg="tau > 0")
 
@@ -144,4 +149,4 @@ def _zeros(op: Any, rv: Tensor, *inputs: Any) -> Tensor:
 
 @_default_transform.register(MoranEffectRV)
 def _transform(op: Any, rv: Tensor) -> MoranCoordinates:
-    return MoranCoordinates(op.fixed)
+    return MoranCoordinates(op.fixed, rv.dtype)

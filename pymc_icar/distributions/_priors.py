@@ -9,21 +9,23 @@ from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import floatX
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_icar.distributions._area import area_guard
 from pymc_icar.distributions._base import (
     FixedDataRV,
     Tensor,
     as_float,
     check_positive,
     check_tables,
+    fixed_graph,
+    log_density,
     standard,
 )
 from pymc_icar.distributions._callback import Callback
 from pymc_icar.distributions._layout import Layout, fixed_covariates
 from pymc_icar.distributions._series import interpolate
-from pymc_icar.graph._use import as_graph
 from pymc_icar.inference._priors import DEFAULT_A, ReferenceCurve, reference_curve
 
 
@@ -94,7 +96,7 @@ class ApproxReferencePrior(PositiveContinuous):
     def dist(cls, a: Any = DEFAULT_A, **kwargs: Any) -> Tensor:
         a = as_float(a)
         check_positive("a", a)
-        return super().dist([a], fixed=None, **kwargs)
+        return super().dist([floatX(a)], fixed=None, **kwargs)
 
     def support_point(rv: Tensor, size: Any, a: Tensor) -> Tensor:
         return a if rv_size_is_none(size) else pt.full(size, a)
@@ -164,12 +166,12 @@ class ReferencePrior(PositiveContinuous):
         engine: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
-        graph = as_graph(W)
+        graph = fixed_graph(W)
         if area is None:
             check_tables(graph, X=X, weights=weights)
         layout = Layout(graph, area, weights, None, engine)
         curve = reference_curve(layout.engine_for(fixed_covariates(X, "ReferencePrior"), None))
-        return super().dist([], fixed=curve, **kwargs)
+        return super().dist([], fixed=curve, guard=area_guard(area), **kwargs)
 
 
 def _log_density_of_psi(curve: ReferenceCurve, psi: Tensor) -> Tensor:
@@ -179,9 +181,8 @@ def _log_density_of_psi(curve: ReferenceCurve, psi: Tensor) -> Tensor:
     return pt.log(squared) / 2 + below - pt.maximum(psi - high, 0) - curve.log_normaliser
 
 
-@_logprob.register(ReferenceRV)
-def _logp(op: ReferenceRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
-    (tau,) = values
+@log_density(ReferenceRV)
+def _logp(op: ReferenceRV, tau: Tensor) -> Tensor:
     psi = pt.log(tau)
     return pt.switch(tau > 0, _log_density_of_psi(op.fixed, psi) - psi, -np.inf)
 

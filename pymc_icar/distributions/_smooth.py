@@ -29,7 +29,7 @@ class _Solver:
         result = np.full(sources.shape, np.nan)
         for value in np.unique(tau[~np.isnan(tau)]):
             with self._precision.at(value) as factor:
-                result[tau == value] = factor.solve(sources[tau == value].T.astype(float)).T
+                result[tau == value] = factor.solve(sources[tau == value].T).T
         return result
 
 

@@ -7,7 +7,6 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logprob
 
 from pymc_icar.distributions._base import (
     FixedDataRV,
@@ -16,12 +15,15 @@ from pymc_icar.distributions._base import (
     as_float,
     check_area_axis,
     check_positive,
+    fixed_graph,
+    float_type,
+    log_density,
     unit_field,
     varies_by_area,
 )
 from pymc_icar.distributions._transform import ComponentZeroSum, component_sums
 from pymc_icar.graph._laplacian import Laplacian
-from pymc_icar.graph._use import as_graph, warn_if_disconnected
+from pymc_icar.graph._use import warn_if_disconnected
 
 _SUM_TOLERANCE = 1e-9
 
@@ -76,10 +78,10 @@ class SumZeroICAR(MapDistribution):
 
     @classmethod
     def dist(cls, W: Any, sigma: Any = 1.0, scale: bool = False, **kwargs: Any) -> Tensor:
-        graph = as_graph(W)
+        graph = fixed_graph(W)
         if not isinstance(scale, bool | np.bool_):
             raise TypeError("scale is True or False, for BYM2 scaling. Give the scale as sigma.")
-        check_area_axis(kwargs.get("shape"), graph.n)
+        check_area_axis(kwargs.get("shape"), graph.n, graph)
         sigma = _checked_sigma(as_float(sigma), graph.n, kwargs)
         warn_if_disconnected(graph)
         laplacian = graph._operator.scaled() if scale else graph._operator
@@ -98,9 +100,9 @@ def _checked_sigma(sigma: Tensor, areas: int, kwargs: dict[str, Any]) -> Tensor:
     return sigma
 
 
-@_logprob.register(SumZeroICARRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, sigma: Tensor, **_: Any) -> Tensor:
-    (value,), laplacian = values, op.fixed
+@log_density(SumZeroICARRV)
+def _logp(op: Any, value: Tensor, sigma: Tensor) -> Tensor:
+    laplacian = op.fixed
     value = pt.specify_shape(value, (*[None] * (value.ndim - 1), laplacian.n))
     first, second, weights = laplacian.edges
     roughness = pt.sum(weights * (value[..., first] - value[..., second]) ** 2, axis=-1)
@@ -108,7 +110,7 @@ def _logp(op: Any, values: Any, rng: Any, size: Any, sigma: Tensor, **_: Any) ->
     logp = constant - laplacian.rank * pt.log(sigma) - roughness / (2 * sigma**2)
 
     sums = component_sums(value, laplacian.labels, laplacian.n_components)
-    tolerance = _SUM_TOLERANCE if value.dtype == "float64" else 1e-4
+    tolerance = _SUM_TOLERANCE if float_type(op) == "float64" else 1e-4
     on_support = pt.abs(sums).sum(axis=-1) <= tolerance * (pt.abs(value).sum(axis=-1) + sigma)
     return check_parameters(pt.switch(on_support, logp, -np.inf), sigma > 0, msg="sigma > 0")
 
@@ -120,4 +122,4 @@ def _zeros(op: Any, rv: Tensor, *inputs: Any) -> Tensor:
 
 @_default_transform.register(SumZeroICARRV)
 def _transform(op: Any, rv: Tensor) -> ComponentZeroSum:
-    return ComponentZeroSum(op.fixed)
+    return ComponentZeroSum(op.fixed, rv.dtype)

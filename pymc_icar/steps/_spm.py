@@ -19,8 +19,9 @@ from pymc_icar._idata import dataset
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
 from pymc_icar._progress import track
-from pymc_icar.distributions._base import Tensor, current_value
+from pymc_icar.distributions._base import Tensor, current_value, parameters
 from pymc_icar.distributions._marginal import expected_logp
+from pymc_icar.distributions._precision import double_precision, widen_graph
 from pymc_icar.inference._newton import NoModeError, covariance_root, find_mode, improve
 from pymc_icar.inference._spm import warn_if_small
 from pymc_icar.steps._structure import free_parents, marginal_likelihoods
@@ -85,8 +86,8 @@ def spm(
     rng = np.random.default_rng(random_seed)
     point = make_initial_point_fn(model=model, overrides=initvals)(int(rng.integers(2**30)))
     point = {value.name: point[value.name] for value in model.value_vars}
-    start = DictToArrayBijection.map(point)
-    size = len(start.data)
+    raveled = DictToArrayBijection.map(point)
+    start, size = raveled.data.astype(float), len(raveled.data)
     require_floats(
         size * (8 * size + 4 * chains * draws),
         f"The covariance and draws of {size:,} parameters",
@@ -97,11 +98,11 @@ def spm(
 
     labels = _labels(model, point)
     density, hessian = _derivatives(model, point, model.logp(jacobian=True))
-    if not np.isfinite(density(start.data)[0]):
+    if not np.isfinite(density(start)[0]):
         raise ValueError("The model's density is zero at the start. Give initvals that it allows.")
     try:
         with np.errstate(all="ignore"):
-            near = start.data
+            near = start
             for free in _stages(model, point, likelihoods):
                 near = improve(density, hessian, near, free)
             mode, basis = find_mode(density, hessian, near, progressbar)
@@ -120,7 +121,7 @@ def spm(
     evaluate = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
 
     def variables(x: np.ndarray) -> dict[str, np.ndarray]:
-        values = evaluate(DictToArrayBijection.rmap(RaveledVars(x, start.point_map_info)))
+        values = evaluate(DictToArrayBijection.rmap(RaveledVars(x, raveled.point_map_info)))
         return {out.name: np.array(value) for out, value in zip(outputs, values, strict=True)}
 
     at_mode = variables(mode)
@@ -148,12 +149,16 @@ def _check_model(model: Any, lacks_likelihood: bool) -> None:
 def _derivatives(model: Any, point: dict[str, np.ndarray], logp: Tensor) -> tuple[Any, Any]:
     """Functions of a flat vector: the value with its gradient, and a Hessian-vector product."""
     (logp,), x = join_nonshared_inputs(point, [logp], model.value_vars)
-    gradient, direction = grad(logp, x, disconnected_inputs="ignore"), x.type()
-    curvature = grad(
-        pt.sum(gradient * disconnected_grad(direction)), x, disconnected_inputs="ignore"
-    )
-    # One function for both: compiling takes far longer than the wasted evaluations.
-    function = compile_graph([x, direction], [logp, gradient, curvature], on_unused_input="ignore")
+    # The search tells a peak from a plateau by differences that single precision loses.
+    with double_precision():
+        logp, x = widen_graph(logp, x)
+        gradient, direction = grad(logp, x, disconnected_inputs="ignore"), x.type()
+        curvature = grad(
+            pt.sum(gradient * disconnected_grad(direction)), x, disconnected_inputs="ignore"
+        )
+        # One function for both: compiling takes far longer than the wasted evaluations.
+        outputs = [logp, gradient, curvature]
+        function = compile_graph([x, direction], outputs, on_unused_input="ignore")
     return (lambda at: tuple(function(at, at)[:2])), (lambda at, along: function(at, along)[2])
 
 
@@ -165,7 +170,7 @@ def _stages(
     PyMC's start knows nothing of the data's units. Until these two are about right, a joint
     search drives tau to an extreme to make up for them.
     """
-    params = [rv.owner.op.dist_params(rv.owner) for rv in likelihoods]
+    params = [parameters(rv) for rv in likelihoods]
     sizes, masks = [value.size for value in point.values()], []
     for part in (slice(-2), slice(-2, -1)):
         parents = free_parents(model, [param for each in params for param in each[part]])
@@ -178,9 +183,10 @@ def _expected_logp(model: Any, likelihoods: list[Tensor]) -> Tensor:
     others = [rv for rv in model.basic_RVs if rv not in likelihoods] + model.potentials
     total = model.logp(vars=others, jacobian=True)
     for rv in likelihoods:
-        params = model.replace_rvs_by_values(list(rv.owner.op.dist_params(rv.owner)))
+        params = model.replace_rvs_by_values(parameters(rv))
         maps = pt.zeros_like(model.rvs_to_values[rv][..., 0])
-        total += pt.sum(maps + expected_logp(rv.owner.op, model.rvs_to_values[rv], *params))
+        with double_precision():
+            total += pt.sum(maps + expected_logp(rv.owner.op, model.rvs_to_values[rv], *params))
     return total
 
 
@@ -212,4 +218,7 @@ def _idata(model: Any, example: dict[str, np.ndarray], points: Any, chains: int,
     observed = {rv.name: current_value(model.rvs_to_values[rv]) for rv in model.observed_RVs}
     if known := {name: values for name, values in observed.items() if values is not None}:
         groups["observed_data"] = dataset(known, dims, coords, leading=())
+    # Predictive sampling draws afresh whatever depends on a pm.Data that is not recorded here.
+    if constants := {data.name: current_value(data) for data in model.data_vars}:
+        groups["constant_data"] = dataset(constants, dims, coords, leading=())
     return make_idata(groups)

@@ -16,7 +16,13 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_icar._messages import listing
-from pymc_icar.distributions._base import Tensor, constant_value, current_value
+from pymc_icar.distributions._base import (
+    Tensor,
+    constant_value,
+    current_value,
+    evaluated,
+    parameters,
+)
 from pymc_icar.distributions._marginal import MarginalRV, RegressionRV
 from pymc_icar.engines._design import (
     check_finite,
@@ -82,7 +88,7 @@ def read_structure(model: Any, variables: Any = None) -> Structure:
     if variables is not None:
         chosen = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(variables, model)]
     likelihood = _likelihood(model, chosen)
-    X, beta, sigma2, tau = likelihood.owner.op.dist_params(likelihood.owner)
+    X, beta, sigma2, tau = parameters(likelihood)
     y = model.rvs_to_values[likelihood]
     if likelihood.ndim != 1:
         raise Unsuitable(f"{likelihood.name!r} holds several maps, and SGS takes one.")
@@ -112,7 +118,7 @@ def _likelihood(model: Any, chosen: list[Tensor] | None) -> Tensor:
     if not found:
         raise Unsuitable("its MarginalICAR has mu=, and the Gibbs update needs X= and beta=.")
     if len(found) > 1 and chosen is not None:
-        betas = {rv: rv.owner.op.dist_params(rv.owner)[1] for rv in found}
+        betas = {rv: parameters(rv)[1] for rv in found}
         found = [rv for rv in found if set(free_parents(model, [betas[rv]])) & set(chosen)] or found
     if len(found) > 1:
         raise Unsuitable(
@@ -225,7 +231,10 @@ def _check_separate(model: Any, structure: Structure) -> None:
 
 
 def current_data(structure: Structure) -> list[np.ndarray]:
-    """X and y as they are now; either may be a pm.Data."""
+    """X and y as they are now; either may be a pm.Data. Areas that have changed raise."""
+    node = structure.likelihood.owner
+    if node.op.guarded:
+        evaluated(node.inputs[-1])
     arrays = []
     for tensor in (structure.X, structure.y):
         value = current_value(tensor)

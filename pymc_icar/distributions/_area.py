@@ -1,0 +1,93 @@
+"""The areas of the rows, which are read once even if a pm.Data holds them."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_icar._messages import listing
+from pymc_icar.distributions._base import Tensor, evaluated
+from pymc_icar.distributions._callback import on_compile
+from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._ids import find, positions_of
+
+
+def area_positions(area: Any, graph: ArealGraph) -> np.ndarray:
+    values = evaluated(area) if isinstance(area, Variable) else area
+    if values is None or isinstance(values, str) or getattr(values, "ndim", 1) != 1:
+        raise TypeError(
+            "area must be a fixed sequence or a one-dimensional pm.Data, with the id of each "
+            "row's area. It cannot be a column's name or a random variable."
+        )
+    if isinstance(area, Variable):
+        return _positions_in_data(values, graph.ids)
+    return positions_of(pd.Index(area), graph.ids)
+
+
+def _positions_in_data(values: np.ndarray, ids: pd.Index) -> np.ndarray:
+    """A pm.Data cannot hold text, so positions serve wherever no id could be taken for one."""
+    numbers = pd.to_numeric(ids.astype(str), errors="coerce").dropna()
+    takes_positions = not numbers.isin(range(len(ids))).any()
+    if takes_positions and np.isin(values, np.arange(len(ids))).all():
+        return values.astype(int)
+    by_position = ", or put positions from 0 in the pm.Data" if takes_positions else ""
+    remedy = f"Pass the ids as an array{by_position}."
+    with np.errstate(invalid="ignore"):
+        spoiled = numbers[numbers.to_numpy().astype(values.dtype) != numbers]
+    if len(spoiled):
+        raise ValueError(
+            f"area is stored as {values.dtype}, which cannot hold the ids {listing(spoiled, 3)} "
+            f"of W. {remedy}"
+        )
+    areas = find(pd.Index(values), ids)
+    if (areas < 0).any():
+        raise ValueError(
+            f"area holds {listing(np.unique(values[areas < 0]))}, which are not areas of W, whose "
+            f"ids are {listing(ids, 4)}. {remedy}"
+        )
+    return areas
+
+
+class Unchanged(CheckAndRaise):
+    """A check that JAX makes too: it skips those of the base class."""
+
+
+def area_guard(area: Any) -> Tensor | None:
+    """A zero that raises when it is computed, if `area` no longer holds what it does now."""
+    if not isinstance(area, Variable):
+        return None
+    first = pt.as_tensor(np.array(evaluated(area)))
+    rows = first.type.shape[0]
+    # Padded and cut, so that another length fails this check and not the comparison.
+    same = pt.eq(pt.concatenate([area, first])[:rows], first).all() & pt.eq(area.shape[0], rows)
+    names = [root.name for root in graph_inputs([area]) if root.name]
+    message = (
+        f"The pm.Data {listing(names)} in area= has changed since the model was built, but the "
+        "areas of the rows are read only once. Build the model again with the new areas, or set "
+        "the old ones back."
+    )
+    return Unchanged(ValueError, message)(pt.constant(0, dtype="int8"), same)
+
+
+@cache
+def _register_jax() -> None:
+    import jax
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    @jax_funcify.register(Unchanged)
+    def convert(op: Unchanged, node: Apply, **_: Any) -> Any:
+        def check(same: Any) -> np.ndarray:
+            if not same:
+                raise op.exc_type(op.msg)
+            return np.zeros((), "int8")
+
+        result = jax.ShapeDtypeStruct((), "int8")
+        return lambda _, same: jax.pure_callback(check, result, same, vmap_method="sequential")
+
+
+on_compile("jax", "unchanged", _register_jax)
