@@ -8,14 +8,13 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 
 from pymc_icar._messages import listing
-from pymc_icar.distributions._axes import check_areas_last
 from pymc_icar.distributions._base import (
     FixedDataRV,
     MapDistribution,
     Tensor,
     as_float,
-    axes_of,
     check_area_axis,
+    check_mean_axes,
     constant_value,
     current_value,
     fixed_graph,
@@ -117,7 +116,7 @@ class Autologistic(MapDistribution):
     ) -> Tensor:
         graph = fixed_graph(W)
         check_area_axis(kwargs.get("shape"), graph.n, graph)
-        check_areas_last("logit_mu", axes_of(logit_mu), graph.n, graph)
+        check_mean_axes("logit_mu", logit_mu, graph.n, graph)
         logit_mu, eta = as_float(logit_mu), as_float(eta)
         for name, value in (("logit_mu", logit_mu), ("eta", eta)):
             if (known := constant_value(value)) is not None and not np.isfinite(known).all():

@@ -1,6 +1,6 @@
 """What the distributions share: random variables tied to fixed data, and shape checks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_icar.distributions._axes import Axis, check_areas_last
 from pymc_icar.distributions._callback import Callback
-from pymc_icar.distributions._precision import double_precision, widen
+from pymc_icar.distributions._precision import double_precision, is_widened, widen
 from pymc_icar.engines._design import check_finite, check_rows
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._laplacian import Laplacian
@@ -98,6 +98,11 @@ def _after(guard: Tensor | None, value: Tensor) -> Tensor:
     return value if guard is None or _is_constant(value) else value + guard
 
 
+def check_guard(guard: Tensor | None) -> None:
+    if guard is not None:
+        evaluated(guard)
+
+
 def parameters(rv: Tensor) -> list[Tensor]:
     return rv.owner.op.split(rv.owner.op.dist_params(rv.owner))[0]
 
@@ -109,20 +114,27 @@ def log_density(rv_type: type) -> Callable[[Any], Any]:
         @_logprob.register(rv_type)
         def logp(op: FixedDataRV, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any) -> Any:
             params, guard = op.split(inputs)
+            # Also now, since nutpie hides the message of an error in a compiled density.
+            check_guard(guard)
             with double_precision():
                 result = function(op, *(_after(guard, widen(each)) for each in (*values, *params)))
             result = result if guard is None else result + guard
-            return result.astype(float_type(op))
+            return result.astype(_float_type(op))
 
         return function
 
     return register
 
 
-def float_type(op: FixedDataRV) -> str:
+def _float_type(op: FixedDataRV) -> str:
     """The floatX under which a continuous variable was made, or else today's."""
     dtype = op.output_types[1].dtype
     return dtype if dtype.startswith("float") else pytensor.config.floatX
+
+
+def was_single(op: FixedDataRV, value: Tensor) -> bool:
+    """Whether the value given to a log density has been rounded to single precision."""
+    return _float_type(op) == "float32" or is_widened(value)
 
 
 @_change_dist_size.register(FixedDataRV)
@@ -143,11 +155,13 @@ class MapDistribution(Continuous):
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
         graph, area = fixed_graph(args[0] if args else kwargs.pop("W", None)), kwargs.get("area")
+        if isinstance(area, Iterator):
+            area = kwargs["area"] = list(area)
         rows, by_id = (graph.n, graph) if area is None else (cls.count_rows(area, graph), None)
         dims = [_dimension(each) for each in convert_dims(kwargs.get("dims")) or ()]
         check_areas_last(repr(name), dims, rows, by_id, "dims")
         if observed is not None:
-            check_areas_last("observed", axes_of(observed), rows, by_id)
+            check_areas_last("observed", _axes_of(observed), rows, by_id)
         values = None if observed is None else current_value(observed)
         if values is not None and values.ndim:
             # Left to PyMC, the data's length would go unchecked whenever dims are given.
@@ -187,7 +201,7 @@ def _length(length: Any) -> int | None:
     return None if (value := evaluated(length)) is None else int(value)
 
 
-def axes_of(data: Any) -> list[Axis]:
+def _axes_of(data: Any) -> list[Axis]:
     """Of an array, a table or a tensor, with whatever names and labels it or the model has."""
     if isinstance(data, pd.Series | pd.DataFrame):
         return [Axis(len(labels), labels.name, labels) for labels in data.axes]
@@ -272,9 +286,16 @@ def check_positive(name: str, value: Tensor) -> None:
         raise ValueError(f"{name} must be positive and finite, not {value.data}.")
 
 
-def checked_mu(mu: Any, areas: int, graph: ArealGraph | None) -> Tensor:
+def check_mean_axes(name: str, mean: Any, areas: int, graph: ArealGraph | None) -> None:
     """`graph` is None if area= places the rows."""
-    check_areas_last("mu", axes_of(mu), areas, graph)
+    shape = mean.type.shape if isinstance(mean, Variable) else np.shape(mean)
+    one_a_map = shape[-1:] == (1,) and shape != (areas, 1)
+    if not one_a_map:
+        check_areas_last(name, _axes_of(mean), areas, graph)
+
+
+def checked_mu(mu: Any, areas: int, graph: ArealGraph | None) -> Tensor:
+    check_mean_axes("mu", mu, areas, graph)
     mu = pt.atleast_1d(as_float(0.0 if mu is None else mu))
     if (values := current_value(mu)) is not None:
         check_finite("mu", values)

@@ -20,9 +20,9 @@ from pymc_icar.distributions._base import (
     check_tables,
     constant_value,
     fixed_graph,
-    float_type,
     log_density,
     standard,
+    was_single,
 )
 from pymc_icar.engines._design import checked_covariates
 from pymc_icar.graph._moran import MoranBasis, moran_basis
@@ -137,7 +137,7 @@ def _logp(op: Any, value: Tensor, tau: Tensor) -> Tensor:
     constant = np.log(roughness / (2 * np.pi)).sum()
     logp = (constant + len(roughness) * pt.log(tau) - tau * (roughness * delta**2).sum(-1)) / 2
     # The projection keeps a field's length only if the field is in the span.
-    tolerance = 1e-10 if float_type(op) == "float64" else 1e-4
+    tolerance = 1e-4 if was_single(op, value) else 1e-10
     on_support = (delta**2).sum(axis=-1) >= (1 - tolerance) * (value**2).sum(axis=-1)
     return check_parameters(pt.switch(on_support, logp, -np.inf), tau > 0, msg="tau > 0")
 

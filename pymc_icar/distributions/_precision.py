@@ -22,6 +22,14 @@ def widen(variable: Variable) -> Variable:
     return variable.astype("float64") if is_single(variable) else variable
 
 
+def is_widened(variable: Variable) -> bool:
+    return _is_cast(variable.owner) and is_single(variable.owner.inputs[0])
+
+
+def _is_cast(node: Apply | None) -> bool:
+    return node is not None and isinstance(getattr(node.op, "scalar_op", None), ps.Cast)
+
+
 def widen_graph(output: Variable, single: Variable) -> tuple[Variable, Variable]:
     """`output` in double precision, and the double input that takes the place of `single`."""
     if not is_single(single):
@@ -37,7 +45,7 @@ def widen_graph(output: Variable, single: Variable) -> tuple[Variable, Variable]
 def _widened_outputs(node: Apply, inputs: list[Variable]) -> list[Variable]:
     op = node.op
     if is_single(node.outputs[0]):
-        if isinstance(getattr(op, "scalar_op", None), ps.Cast):
+        if _is_cast(node):
             return [inputs[0].astype("float64")]
         if isinstance(op, CAReduce):
             op = op.clone(dtype="float64", acc_dtype="float64")

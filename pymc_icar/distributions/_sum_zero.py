@@ -16,10 +16,10 @@ from pymc_icar.distributions._base import (
     check_area_axis,
     check_positive,
     fixed_graph,
-    float_type,
     log_density,
     unit_field,
     varies_by_area,
+    was_single,
 )
 from pymc_icar.distributions._transform import ComponentZeroSum, component_sums
 from pymc_icar.graph._laplacian import Laplacian
@@ -110,7 +110,7 @@ def _logp(op: Any, value: Tensor, sigma: Tensor) -> Tensor:
     logp = constant - laplacian.rank * pt.log(sigma) - roughness / (2 * sigma**2)
 
     sums = component_sums(value, laplacian.labels, laplacian.n_components)
-    tolerance = _SUM_TOLERANCE if float_type(op) == "float64" else 1e-4
+    tolerance = 1e-4 if was_single(op, value) else _SUM_TOLERANCE
     on_support = pt.abs(sums).sum(axis=-1) <= tolerance * (pt.abs(value).sum(axis=-1) + sigma)
     return check_parameters(pt.switch(on_support, logp, -np.inf), sigma > 0, msg="sigma > 0")
 

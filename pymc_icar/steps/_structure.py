@@ -18,9 +18,9 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pymc_icar._messages import listing
 from pymc_icar.distributions._base import (
     Tensor,
+    check_guard,
     constant_value,
     current_value,
-    evaluated,
     parameters,
 )
 from pymc_icar.distributions._marginal import MarginalRV, RegressionRV
@@ -233,8 +233,7 @@ def _check_separate(model: Any, structure: Structure) -> None:
 def current_data(structure: Structure) -> list[np.ndarray]:
     """X and y as they are now; either may be a pm.Data. Areas that have changed raise."""
     node = structure.likelihood.owner
-    if node.op.guarded:
-        evaluated(node.inputs[-1])
+    check_guard(node.op.split(node.inputs)[1])
     arrays = []
     for tensor in (structure.X, structure.y):
         value = current_value(tensor)

@@ -71,3 +71,9 @@ def test_a_mean_with_the_areas_first_is_refused(distribution, name):
 def test_a_square_with_the_areas_last_is_taken(graph, first, last):
     with pm.Model(coords={"field": first, "county": last}):
         assert pmi.SumZeroICAR("phi", graph, dims=("field", "county")).ndim == 2
+
+
+def test_a_mean_for_each_of_as_many_maps_as_areas_is_taken():
+    with pm.Model(coords={"area": NAMED.ids, "year": YEARS}):
+        mu = pm.Normal("level", dims="year")[:, None]
+        assert pmi.ProperCAR("y", NAMED, mu=mu, rho=0.1, dims=("year", "area")).ndim == 2

@@ -86,11 +86,13 @@ def test_densities_and_draws_raise_while_the_areas_differ():
     "copy", [clone_model, lambda model: cloudpickle.loads(cloudpickle.dumps(model))]
 )
 def test_a_copy_watches_its_own_data(copy):
-    model, point = regression(), {"beta": np.ones(1)}
+    model = regression()
     with copy(model) as other:
+        density = other.compile_logp()
         pm.set_data({"area": AREA[:7], "X": X[:7], "response": Y[:7]})
-    with pytest.raises(ValueError, match=CHANGED):
-        other.compile_logp()(point)
+    for use in (other.logp, lambda: density({"beta": np.ones(1)})):
+        with pytest.raises(ValueError, match=CHANGED):
+            use()
     model.set_data("response", Y + 1)
     assert pmi.SGS(model=model)
 

@@ -59,6 +59,11 @@ def test_draws_on_a_large_map_are_on_the_support():
     assert off == -np.inf
 
 
+def test_a_single_value_of_a_double_variable_is_on_the_support():
+    field = pmi.SumZeroICAR.dist(GRAPH)
+    assert np.isfinite(pm.logp(field, field.astype("float32")).eval())
+
+
 @pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")
 def test_spm_agrees_with_double_far_from_zero():
     results = []
