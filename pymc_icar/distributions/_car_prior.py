@@ -135,4 +135,6 @@ def _independence(op: Any, rv: Tensor, rng: Any, size: Any, sigma2: Tensor) -> T
 
 @_default_transform.register(CARJeffreysRV)
 def _transform(op: Any, rv: Tensor) -> Any:
-    return Interval(*np.array([op.fixed.limits.low, op.fixed.limits.high], rv.dtype))
+    bounds = np.array([op.fixed.limits.low, op.fixed.limits.high], rv.dtype)
+    # A rounded bound can lie a hair from the prior's pole, where it would make a false peak.
+    return Interval(*(np.nextafter(bounds, 0) if rv.dtype == "float32" else bounds))

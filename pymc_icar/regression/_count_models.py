@@ -21,7 +21,9 @@ Gammas = dict[str, tuple[float, float]]
 
 def _mixing_logp(prior: MixingPrior, rho: Any) -> Any:
     # A sampler's logit can be so large that rho rounds to an end.
-    safe = pt.clip(rho, np.float64(1e-300), np.float64(1 - 1e-16))
+    numbers = np.finfo(rho.dtype)
+    least = max(1e-300, float(numbers.smallest_subnormal))
+    safe = pt.clip(rho, np.float64(least), np.float64(1 - numbers.epsneg))
     x = pt.log(safe) - pt.log1p(-safe)
     inside = pt.clip(x, prior.first, prior.last)
     piece = pt.minimum(pt.floor((inside - prior.first) / STEP), len(prior.cubics) - 1)

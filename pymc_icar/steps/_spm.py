@@ -13,6 +13,7 @@ from pymc.model import modelcontext
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.gradient import disconnected_grad, grad
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_icar._compat import make_idata
 from pymc_icar._idata import dataset
@@ -219,6 +220,7 @@ def _idata(model: Any, example: dict[str, np.ndarray], points: Any, chains: int,
     if known := {name: values for name, values in observed.items() if values is not None}:
         groups["observed_data"] = dataset(known, dims, coords, leading=())
     # Predictive sampling draws afresh whatever depends on a pm.Data that is not recorded here.
-    if constants := {data.name: current_value(data) for data in model.data_vars}:
+    dense = [data for data in model.data_vars if isinstance(data.type, DenseTensorType)]
+    if constants := {data.name: current_value(data) for data in dense}:
         groups["constant_data"] = dataset(constants, dims, coords, leading=())
     return make_idata(groups)

@@ -1,5 +1,7 @@
 """Under floatX="float32" the variables are single, and the numbers are those of float64."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -8,6 +10,8 @@ import pytest
 import scipy.sparse as sp
 
 import pymc_icar as pmi
+from pymc_icar.inference._mixing import MixingPrior
+from pymc_icar.regression._count_models import _icar_effect
 from tests.distributions.helpers import disconnected_on_purpose, sample
 
 GRAPH = pmi.ArealGraph.lattice(3, 3)
@@ -84,6 +88,15 @@ def test_the_model_of_a_fit_is_single(options):
     with precision("float32"):
         model = pmi.fit("y ~ x", table, GRAPH, draws=10, progressbar=False, **options).model
     assert {each.dtype for each in model.basic_RVs + model.value_vars} == {"float32"}
+
+
+def test_a_mixing_share_that_rounds_to_an_end_makes_no_false_peak():
+    mixing = MixingPrior(first=0.0, cubics=np.zeros((1, 4)))
+    with precision("float32"), pm.Model(coords={"area": GRAPH.ids}) as model:
+        _icar_effect(SimpleNamespace(graph=GRAPH), {"sigma": (1, 1)}, mixing)
+        density = model.compile_fn(model.logp(model["rho"]))
+    for near, far in ((15, 18), (-80, -120)):
+        assert density({"rho_logodds__": far}) < density({"rho_logodds__": near}) + 1
 
 
 def test_steps():
