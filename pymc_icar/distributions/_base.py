@@ -160,8 +160,10 @@ class MapDistribution(Continuous):
         rows, by_id = (graph.n, graph) if area is None else (cls.count_rows(area, graph), None)
         dims = [_dimension(each) for each in convert_dims(kwargs.get("dims")) or ()]
         check_areas_last(repr(name), dims, rows, by_id, "dims")
-        if observed is not None:
-            check_areas_last("observed", _axes_of(observed), rows, by_id)
+        if isinstance(observed, pd.Series) and area is None:
+            check_tables(graph, observed=observed)
+        elif observed is not None:
+            check_areas_last("The observed response", _axes_of(observed), rows, by_id)
         values = None if observed is None else current_value(observed)
         if values is not None and values.ndim:
             # Left to PyMC, the data's length would go unchecked whenever dims are given.

@@ -13,14 +13,13 @@ from pymc.model import modelcontext
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.gradient import disconnected_grad, grad
-from pytensor.tensor.type import DenseTensorType
 
 from pymc_icar._compat import make_idata
 from pymc_icar._idata import dataset
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
 from pymc_icar._progress import track
-from pymc_icar.distributions._base import Tensor, current_value, parameters
+from pymc_icar.distributions._base import Tensor, current_value, evaluated, parameters
 from pymc_icar.distributions._marginal import expected_logp
 from pymc_icar.distributions._precision import double_precision, widen_graph
 from pymc_icar.inference._newton import NoModeError, covariance_root, find_mode, improve
@@ -220,7 +219,7 @@ def _idata(model: Any, example: dict[str, np.ndarray], points: Any, chains: int,
     if known := {name: values for name, values in observed.items() if values is not None}:
         groups["observed_data"] = dataset(known, dims, coords, leading=())
     # Predictive sampling draws afresh whatever depends on a pm.Data that is not recorded here.
-    dense = [data for data in model.data_vars if isinstance(data.type, DenseTensorType)]
-    if constants := {data.name: current_value(data) for data in dense}:
+    held = {data.name: evaluated(data) for data in model.data_vars}
+    if constants := {name: value for name, value in held.items() if isinstance(value, np.ndarray)}:
         groups["constant_data"] = dataset(constants, dims, coords, leading=())
     return make_idata(groups)

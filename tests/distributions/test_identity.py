@@ -49,11 +49,16 @@ def test_two_in_one_model_keep_their_own_densities_and_draws():
                 pmi.ProperCAR(name, graph, rho=0.15)
         return model
 
-    def results(model, name):
-        logp = model.logp(model[f"rho_{name}"]).eval({f"rho_{name}": 0.1})
-        return np.r_[logp, pm.draw(model[name], random_seed=1)]
+    def results(model):
+        point = {name: np.full_like(value, 0.1) for name, value in model.initial_point().items()}
+        names = [rv.name for rv in model.free_RVs]
+        logps = dict(zip(names, model.compile_logp(sum=False)(point), strict=True))
+        maps = [rv for rv in model.free_RVs if rv.ndim]
+        return logps | {f"{rv.name} drawn": pm.draw(rv, random_seed=1) for rv in maps}
 
     both = build(rook=ROOK, queen=QUEEN)
     copied = clone_model(cloudpickle.loads(cloudpickle.dumps(both)))
-    for name, graph in {"rook": ROOK, "queen": QUEEN}.items():
-        np.testing.assert_allclose(results(copied, name), results(build(**{name: graph}), name))
+    assert copied["rho_rook"].owner.op != copied["rho_queen"].owner.op
+    together = results(copied)
+    for name, alone in (results(build(rook=ROOK)) | results(build(queen=QUEEN))).items():
+        np.testing.assert_allclose(together[name], alone)
