@@ -15,6 +15,7 @@ from pymc_icar.graph._moran import MoranBasis
 from pymc_icar.inference._mixing import STEP, MixingPrior
 from pymc_icar.regression._count_data import row_sizes
 from pymc_icar.regression._data import RegressionData
+from pymc_icar.regression._fractional import fractional_counts
 
 Gammas = dict[str, tuple[float, float]]
 
@@ -106,6 +107,10 @@ def build_model(
         if family == "gaussian":
             sigma2 = pm.InverseGamma("sigma2", *np.array(gammas["1/sigma2"]))
             pm.Normal("y", eta, pt.sqrt(sigma2 / size), **observed)
+        elif data.fractional:
+            others = [_alpha(gammas["alpha"][1])] if "alpha" in gammas else []
+            others += [size] * (family == "binomial")
+            fractional_counts("y", family, eta, *others, **observed)
         elif family == "poisson":
             pm.Poisson("y", pt.exp(eta), **observed)
         elif family == "negative_binomial":

@@ -139,7 +139,10 @@ def test_the_model_of_fractional_counts_keeps_the_fractions(family):
     }[family] - gammaln(Y + 1)
     point = {"beta": [0.2]} | ({"alpha_log__": 0.7} if family == "negative_binomial" else {})
     np.testing.assert_allclose(model.compile_logp([model["y"]], sum=False)(point)[0], expected)
-    if family != "binomial":
+    if family == "binomial":
+        with pytest.raises(ValueError, match="trials is not a whole number"):
+            pm.sample_posterior_predictive(result.idata, model, progressbar=False)
+    else:
         drawn = pm.sample_posterior_predictive(result.idata, model, progressbar=False)
         assert (drawn.posterior_predictive["y"] % 1 == 0).all()
 
