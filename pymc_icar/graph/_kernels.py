@@ -1,10 +1,11 @@
 """Compiled loops over a sparse factor A[order][:, order] = (I + L) D (I + L)'."""
 
 import numpy as np
-from numba import njit
+
+from pymc_icar._compiled import compiled, dot
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def solve_factored(
     starts: np.ndarray,
     rows: np.ndarray,
@@ -40,7 +41,7 @@ def solve_factored(
     return solution
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def invert_on_pattern(
     starts: np.ndarray, rows: np.ndarray, values: np.ndarray, pivots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -69,22 +70,14 @@ def invert_on_pattern(
             j = first + local
             column, result = values[starts[j] : starts[j + 1]], selected[starts[j] : starts[j + 1]]
             for a in range(len(column)):
-                result[a] = -_dot(inverse[local + 1 + a, local + 1 :], column)
+                result[a] = -dot(inverse[local + 1 + a, local + 1 :], column)
                 inverse[local, local + 1 + a] = inverse[local + 1 + a, local] = result[a]
-            diagonal[j] = inverse[local, local] = 1 / pivots[j] - _dot(result, column)
+            diagonal[j] = inverse[local, local] = 1 / pivots[j] - dot(result, column)
         stop = first
     return selected, diagonal
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for k in range(len(first)):
-        total += first[k] * second[k]
-    return total
-
-
-@njit(cache=True, nogil=True)
+@compiled
 def _gather(
     starts: np.ndarray,
     rows: np.ndarray,
@@ -105,7 +98,7 @@ def _gather(
             block[a, b] = block[b, a] = selected[entry]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def subtract_by_component(
     solution: np.ndarray, labels: np.ndarray, directions: np.ndarray, amounts: np.ndarray
 ) -> None:

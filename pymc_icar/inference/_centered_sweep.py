@@ -10,8 +10,8 @@ not: a sweep that starts from the centred field itself has the wrong stationary 
 """
 
 import numpy as np
-from numba import njit
 
+from pymc_icar._compiled import compiled
 from pymc_icar.graph._laplacian import Laplacian
 
 
@@ -44,7 +44,7 @@ def _centered(laplacian: Laplacian, values: np.ndarray) -> np.ndarray:
     return values - (np.bincount(laplacian.labels, values) / laplacian.sizes)[laplacian.labels]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _sweep(
     starts: np.ndarray,
     neighbors: np.ndarray,

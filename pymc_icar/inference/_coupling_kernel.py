@@ -9,7 +9,8 @@ reuses the random numbers without storing them, and the draw does not depend on 
 """
 
 import numpy as np
-from numba import njit
+
+from pymc_icar._compiled import compiled
 
 Links = tuple[np.ndarray, np.ndarray, np.ndarray]
 """The row starts, columns and weights of the adjacency matrix. Unsigned indices are faster."""
@@ -25,7 +26,7 @@ _UNKNOWN = np.uint64(2**32)
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
-@njit(cache=True)
+@compiled
 def _scramble(word: np.uint64) -> np.uint64:
     """The output function of the SplitMix64 generator."""
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -33,12 +34,12 @@ def _scramble(word: np.uint64) -> np.uint64:
     return word ^ (word >> np.uint64(31))
 
 
-@njit(cache=True)
+@compiled
 def _uniform(word: np.uint64) -> float:
     return (np.int64(_scramble(word) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@njit(cache=True)
+@compiled
 def _tabulate(starts: np.ndarray, field: np.ndarray, eta: float, table: np.ndarray) -> None:
     """Each area's probability of a 1, for each count of neighbours that are 1."""
     factor, slot = np.exp(-eta), 0
@@ -52,7 +53,7 @@ def _tabulate(starts: np.ndarray, field: np.ndarray, eta: float, table: np.ndarr
             slot += 1
 
 
-@njit(cache=True)
+@compiled
 def _sweep_counts(
     links: Links, table: np.ndarray, repels: bool, word: np.uint64, bounds: np.ndarray
 ) -> None:
@@ -70,7 +71,7 @@ def _sweep_counts(
         bounds[i] = np.uint64(lower) | np.uint64(upper) << _SHIFT
 
 
-@njit(cache=True)
+@compiled
 def _sweep_weights(
     links: Links, field: np.ndarray, eta: float, word: np.uint64, bounds: np.ndarray
 ) -> None:
@@ -88,7 +89,7 @@ def _sweep_weights(
         bounds[i] = np.uint64(needed < eta * least) | np.uint64(needed < eta * most) << _SHIFT
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def couple(
     links: Links,
     field: np.ndarray,

@@ -10,8 +10,8 @@ Random numbers come in as arrays, so a step whose draw was paused can be resumed
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from pymc_icar._compiled import compiled
 from pymc_icar.inference._coupling_kernel import BUDGET, DEPTH, DONE, PAUSED, Links, couple
 
 DEGREES_OF_FREEDOM = 8.0
@@ -53,7 +53,7 @@ class Noise(NamedTuple):
     keys: np.ndarray
 
 
-@njit(cache=True)
+@compiled
 def screen(links: Links, target: Target, theta: np.ndarray, field: np.ndarray) -> float:
     """Fill in the field, and return the log of the screen.
 
@@ -87,7 +87,7 @@ def screen(links: Links, target: Target, theta: np.ndarray, field: np.ndarray) -
     return phase + min(pseudo - target.floor, 0.0) / 2
 
 
-@njit(cache=True)
+@compiled
 def _weigh(
     target: Target, mixture: Mixture, component: int, z: np.ndarray, theta: np.ndarray
 ) -> float:
@@ -112,7 +112,7 @@ def _weigh(
     return -squares / 2 - log_density
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def run(
     links: Links,
     target: Target,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_icar._compiled import compiled_unchecked, dot
 from pymc_icar.inference._latent_terms import (
     RHO,
     SIGMA,
@@ -17,8 +18,6 @@ from pymc_icar.inference._latent_terms import (
     Rows,
     add,
     assign,
-    compiled,
-    dot,
     likelihood,
     log_product,
 )
@@ -38,13 +37,13 @@ class Areas(NamedTuple):
     noise: float
 
 
-@compiled
+@compiled_unchecked
 def mean_unit(structured: float, independent: float, degree: float, noise: float) -> float:
     """The mean of u in this unit levels off for weak and strong data, so it interpolates well."""
     return structured / (structured * structured + degree * (independent * independent + noise))
 
 
-@compiled
+@compiled_unchecked
 def _u_parts(row: Array, areas: Areas, p: int) -> tuple[Array, ...]:
     n, a = len(areas.order), len(areas.below)
     b = a + 2 * n + areas.components
@@ -52,7 +51,7 @@ def _u_parts(row: Array, areas: Areas, p: int) -> tuple[Array, ...]:
     return row[:a], row[a : a + n], row[a + n : a + 2 * n], row[a + 2 * n : b], row[b:c], row[c:]
 
 
-@compiled
+@compiled_unchecked
 def _structured(
     areas: Areas, row: Array, unit: float, lead: Array, z: Array, u: Array, sums: Array, x: Array
 ) -> float:
@@ -81,7 +80,7 @@ def _structured(
     return total
 
 
-@compiled
+@compiled_unchecked
 def _structured_gradient(
     areas: Areas, row: Array, d_row: Array, z: Array, sums: Array, x: Array, d_u: Array, d_z: Array
 ) -> None:
@@ -104,7 +103,7 @@ def _structured_gradient(
             d_x[below[entry]] -= d_value * entries[entry]
 
 
-@compiled
+@compiled_unchecked
 def _roughness(areas: Areas, u: Array, d_u: Array) -> float:
     total, first, second, weights = 0.0, areas.first, areas.second, areas.weights
     for edge in range(len(weights)):
@@ -115,7 +114,7 @@ def _roughness(areas: Areas, u: Array, d_u: Array) -> float:
     return total
 
 
-@compiled
+@compiled_unchecked
 def with_effect(
     z: Array,
     d_z: Array,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_icar._compiled import compiled_unchecked, dot
 from pymc_icar.inference._latent_field import Areas, with_effect
 from pymc_icar.inference._latent_terms import (
     Array,
@@ -16,8 +17,6 @@ from pymc_icar.inference._latent_terms import (
     add,
     assign,
     coefficient_prior,
-    compiled,
-    dot,
     hyperprior,
     likelihood,
 )
@@ -29,7 +28,7 @@ class Grid(NamedTuple):
     table: Array
 
 
-@compiled
+@compiled_unchecked
 def _corners(grid: Grid, z: Array) -> tuple[Array, Array, Array]:
     """The table's rows around theta, their weights, and those weights' derivatives."""
     axes = len(grid.counts)
@@ -53,7 +52,7 @@ def _corners(grid: Grid, z: Array) -> tuple[Array, Array, Array]:
     return rows, weights, slopes
 
 
-@compiled
+@compiled_unchecked
 def _blend(table: Array, corners: Array, weights: Array, row: Array) -> None:
     """Two corners a pass, since memory sets the pace."""
     if len(corners) == 1:
@@ -69,16 +68,7 @@ def _blend(table: Array, corners: Array, weights: Array, row: Array) -> None:
                 row[k] += a * first[k] + b * second[k]
 
 
-@compiled
-def _dots(shared: Array, first: Array, second: Array) -> tuple[float, float]:
-    a = b = 0.0
-    for k in range(len(shared)):
-        a += shared[k] * first[k]
-        b += shared[k] * second[k]
-    return a, b
-
-
-@compiled
+@compiled_unchecked
 def log_density(
     z: Array,
     d_z: Array,
@@ -122,10 +112,8 @@ def log_density(
         add(d_z[h : h + p], d_row[j], row[p * (j + 1) : p * (j + 2)])
         assign(d_row[p * (j + 1) : p * (j + 2)], d_row[j], lead)
         d_row[p * (j + 1) + j] += 1 / row[p * (j + 1) + j]
-    for corner in range(0, len(corners) - 1, 2):
-        first, second = _dots(d_row, grid.table[corners[corner]], grid.table[corners[corner + 1]])
-        add(d_z[:h], first, slopes[corner])
-        add(d_z[:h], second, slopes[corner + 1])
+    for corner in range(len(corners)):
+        add(d_z[:h], dot(d_row, grid.table[corners[corner]]), slopes[corner])
     for axis in range(h):
         d_z[axis] += d_theta[priors.slots[axis]]
     return total

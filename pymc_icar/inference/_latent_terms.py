@@ -1,10 +1,13 @@
-"""Compiled terms of a latent model's log density. Each adds its gradient to the arrays given."""
+"""Compiled terms of a latent model's log density. Each adds its gradient to the arrays given.
+
+Infinities stay meaningful: the sampler reads them as a rejected step.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from pymc_icar._compiled import compiled_unchecked, dot
 from pymc_icar.inference._latent_moran import Mixture
 from pymc_icar.inference._mixing import STEP
 
@@ -12,10 +15,6 @@ POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(3)
 SIGMA, RHO, TAU_S, ALPHA = range(4)
 
 Array = np.ndarray
-# Infinities stay meaningful: the sampler reads them as a rejected step.
-compiled = njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "arcp"}
-)
 
 
 class Rows(NamedTuple):
@@ -39,27 +38,19 @@ class Priors(NamedTuple):
     moran: Mixture
 
 
-@compiled
-def dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
-
-
-@compiled
+@compiled_unchecked
 def add(target: Array, factor: float, source: Array) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@compiled
+@compiled_unchecked
 def assign(target: Array, factor: float, source: Array) -> None:
     for i in range(len(target)):
         target[i] = factor * source[i]
 
 
-@compiled
+@compiled_unchecked
 def log_product(values: Array) -> float:
     """Logarithms are slow, so one is taken only when the product nears overflow."""
     total, running = 0.0, 1.0
@@ -70,7 +61,7 @@ def log_product(values: Array) -> float:
     return total + np.log(running)
 
 
-@compiled
+@compiled_unchecked
 def hyperprior(priors: Priors, theta: Array, d_theta: Array) -> float:
     """Of all but the Moran precision, which goes with its coefficients."""
     total = 0.0
@@ -92,7 +83,7 @@ def hyperprior(priors: Priors, theta: Array, d_theta: Array) -> float:
     return total
 
 
-@compiled
+@compiled_unchecked
 def coefficient_prior(
     priors: Priors, theta: Array, values: Array, d_theta: Array, d_values: Array
 ) -> float:
@@ -106,7 +97,7 @@ def coefficient_prior(
     return total
 
 
-@compiled
+@compiled_unchecked
 def _moran_prior(
     mixture: Mixture, theta: Array, values: Array, d_theta: Array, d_values: Array
 ) -> float:
@@ -117,7 +108,8 @@ def _moran_prior(
         pulls[k] = scale * (rates[k] + dot(precisions[k], squares))
     top = (constants - pulls).max()
     weights = np.exp(constants - pulls - top)
-    mass, precision = weights.sum(), np.zeros(len(values))
+    # numba compiles .sum() once a process, with the fastmath of whichever function asks first.
+    mass, precision = dot(weights, np.ones(len(weights))), np.zeros(len(values))
     for k in range(len(rates)):
         if weights[k] > 1e-20:
             add(precision, scale * weights[k] / mass, precisions[k])
@@ -128,7 +120,7 @@ def _moran_prior(
     return power * theta[TAU_S] + top + np.log(mass)
 
 
-@compiled
+@compiled_unchecked
 def _stirling(x: float) -> tuple[float, float]:
     """The remainder of Stirling's formula for log Gamma(x), and its derivative; x >= 12."""
     r = 1 / (x * x)
@@ -136,7 +128,7 @@ def _stirling(x: float) -> tuple[float, float]:
     return value, -r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240)))
 
 
-@compiled
+@compiled_unchecked
 def _log_rising(y: float, alpha: float) -> tuple[float, float]:
     """log(Gamma(alpha + y) / Gamma(alpha) / alpha^y) and its derivative, for any large alpha."""
     value, slope, a = 0.0, 0.0, alpha
@@ -148,7 +140,7 @@ def _log_rising(y: float, alpha: float) -> tuple[float, float]:
     return value, slope
 
 
-@compiled
+@compiled_unchecked
 def likelihood(rows: Rows, theta: Array, eta: Array, d_theta: Array) -> float:
     """Up to a constant. Replaces eta with the gradient in eta."""
     total, y, size = 0.0, rows.y, rows.size

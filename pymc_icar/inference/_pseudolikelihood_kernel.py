@@ -1,12 +1,12 @@
 """The compiled log pseudolikelihood of the centred autologistic model, with its derivatives."""
 
 import numpy as np
-from numba import njit
 
+from pymc_icar._compiled import compiled
 from pymc_icar.inference._coupling_kernel import Links
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def evaluate(
     links: Links,
     X: np.ndarray,

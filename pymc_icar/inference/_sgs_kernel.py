@@ -12,7 +12,8 @@ Random numbers come in as arrays, so a sweep that stops for a missing panel can 
 """
 
 import numpy as np
-from numba import njit
+
+from pymc_icar._compiled import compiled
 
 STATE = np.dtype(
     [
@@ -31,12 +32,12 @@ READY = -1
 _TARGET_ACCEPTANCE = 0.35
 
 
-@njit(cache=True)
+@compiled
 def _panel(edges: np.ndarray, psi: float) -> int:
     return min(int((psi - edges[0]) / (edges[1] - edges[0])), len(edges) - 2)
 
 
-@njit(cache=True)
+@compiled
 def _interpolate(
     edges: np.ndarray, slots: np.ndarray, series: np.ndarray, psi: float, out: np.ndarray
 ) -> int:
@@ -55,7 +56,7 @@ def _interpolate(
     return READY
 
 
-@njit(cache=True)
+@compiled
 def _draw_theta(
     root: np.ndarray, sd: float, prior_rows: np.ndarray, noise: np.ndarray, theta: np.ndarray
 ) -> None:
@@ -80,7 +81,7 @@ def _draw_theta(
         theta[i] = value / root[i * size + i]
 
 
-@njit(cache=True)
+@compiled
 def _log_sum_of_squares(root: np.ndarray, theta: np.ndarray) -> float:
     p = len(theta)
     total = 0.0
@@ -92,7 +93,7 @@ def _log_sum_of_squares(root: np.ndarray, theta: np.ndarray) -> float:
     return np.log(total)
 
 
-@njit(cache=True)
+@compiled
 def propose(
     states: np.ndarray,
     theta: np.ndarray,
@@ -144,7 +145,7 @@ def propose(
     return READY
 
 
-@njit(cache=True)
+@compiled
 def settle(
     states: np.ndarray, terms: np.ndarray, log_prior_ratio: float, uniform: float, tune: bool
 ) -> bool:
@@ -176,7 +177,7 @@ def settle(
     return accepted
 
 
-@njit(cache=True)
+@compiled
 def run(
     states: np.ndarray,
     theta: np.ndarray,

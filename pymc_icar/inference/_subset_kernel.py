@@ -8,13 +8,14 @@ holds an even grid of psi, and then one entry for the model without an effect.
 import math
 
 import numpy as np
-from numba import njit
+
+from pymc_icar._compiled import compiled_unchecked
 
 STENCIL = 16
 _NEGLIGIBLE = 25.0
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_unchecked
 def _delete(j: int, depth: int, forms: np.ndarray, estimates: np.ndarray, sums: np.ndarray) -> None:
     """Fill level depth + 1 for the columns after j. Only lower triangles are kept."""
     A, B, C = forms[depth, 0], forms[depth, 1], forms[depth, 2]
@@ -43,7 +44,7 @@ def _delete(j: int, depth: int, forms: np.ndarray, estimates: np.ndarray, sums: 
                 )
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@compiled_unchecked
 def _log_sharp_integral(heights: np.ndarray, squared_prior: np.ndarray, fine: np.ndarray) -> float:
     """The trapezoid rule on a finer grid, whose interpolation weights are the rows of `fine`."""
     half = STENCIL // 2
@@ -65,7 +66,7 @@ def _log_sharp_integral(heights: np.ndarray, squared_prior: np.ndarray, fine: np
     return peak + np.log(total / len(fine))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_unchecked
 def _log_wide_integral(heights: np.ndarray, squared_prior: np.ndarray) -> float:
     """The trapezoid rule, with a geometric series for a lower tail that falls slowly."""
     top, total = heights.max(), 0.0
@@ -77,7 +78,7 @@ def _log_wide_integral(heights: np.ndarray, squared_prior: np.ndarray) -> float:
     return top + np.log(total)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_unchecked
 def _at_mode(profile: np.ndarray, curves: np.ndarray, powers: np.ndarray, out: np.ndarray) -> None:
     """The highest interior peak, and the two `curves` there; NaN if there is none."""
     half, best = len(powers) // 2, -1
@@ -108,13 +109,13 @@ def _at_mode(profile: np.ndarray, curves: np.ndarray, powers: np.ndarray, out: n
     out[0] += profile[best]
 
 
-@njit(cache=True, nogil=True)
+@compiled_unchecked
 def _log_constant_ratio(n: int, p: int, fraction: float) -> float:
     """Without the factors that all models share."""
     return math.lgamma((n - p) / 2) - math.lgamma((n * fraction - p) / 2)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_unchecked
 def score(
     included: np.ndarray,
     forms: np.ndarray,
