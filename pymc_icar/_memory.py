@@ -1,35 +1,45 @@
 """Refuse work that cannot fit in memory, and cut the rest into bounded pieces."""
 
-from pathlib import Path
+from collections.abc import Iterator
 
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from pymc_icar._cgroups import memory_left
+
 _CHUNK_FLOATS = 2**21
 
 
+def _address_space_left() -> Iterator[int]:
+    """Under `ulimit -v` and `ulimit -d`. psutil has them on the systems that enforce them."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return
+    process = psutil.Process()
+    mapped = process.memory_info()
+    for kind, used in (psutil.RLIMIT_AS, mapped.vms), (psutil.RLIMIT_DATA, mapped.data):
+        limit, _ = process.rlimit(kind)
+        if limit != psutil.RLIM_INFINITY:
+            yield limit - used
+
+
 def available_bytes() -> int:
-    """Free memory, within the container's limit, which psutil does not see."""
-    available = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        try:
-            limit = int(Path(path).read_text())
-        except (OSError, ValueError):
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+    """Free memory, within the limits of the process and of its control groups."""
+    return max(0, min([psutil.virtual_memory().available, *memory_left(), *_address_space_left()]))
 
 
-def require_floats(count: int, work: str, remedy: str) -> None:
-    """Raise MemoryError unless `count` double-precision numbers fit."""
+def require_floats(count: int, work: str, remedy: str, reserved: int = 0) -> None:
+    """Raise MemoryError unless `count` double-precision numbers fit.
+
+    `reserved` more are allocated but never written, so they count against `ulimit` alone.
+    """
     if count < _CHUNK_FLOATS:
         return
-    needed, available = 8 * count, available_bytes()
-    if needed > available:
-        raise MemoryError(
-            f"{work} needs {needed / 1e9:,.2f} GB of memory and {available / 1e9:,.2f} GB "
-            f"is free. {remedy}"
-        )
+    limits = [(count + reserved, left, " under ulimit -v or -d") for left in _address_space_left()]
+    for floats, available, cause in [*limits, (count, available_bytes(), "")]:
+        if 8 * floats > available:
+            raise MemoryError(
+                f"{work} needs {8 * floats / 1e9:,.2f} GB of memory and "
+                f"{max(available, 0) / 1e9:,.2f} GB is free{cause}. {remedy}"
+            )
 
 
 def chunks(count: int, floats_each: int, budget: int = _CHUNK_FLOATS) -> list[slice]:

@@ -10,12 +10,16 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from pymc_icar._cgroups import core_quotas
+
 T = TypeVar("T")
 U = TypeVar("U")
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the process may run on, within any quota of CPU time."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([allowed or 1, *core_quotas()])
 
 
 @cache

@@ -6,10 +6,15 @@ from itertools import islice
 from numbers import Integral
 from typing import Any, Protocol, Self, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
-from joblib.parallel import get_active_backend
+from joblib import Parallel, cpu_count, delayed, effective_n_jobs
+from joblib.parallel import (
+    LokyBackend,
+    MultiprocessingBackend,
+    ThreadingBackend,
+    get_active_backend,
+)
 
-from pymc_icar._parallel import prepare_for_threads
+from pymc_icar._parallel import cores, prepare_for_threads
 
 
 class Task(Protocol):
@@ -23,6 +28,7 @@ class Task(Protocol):
 T = TypeVar("T", bound=Task)
 U = TypeVar("U")
 _CALLS_A_ROUND = 16
+_LOCAL_BACKENDS = LokyBackend, MultiprocessingBackend, ThreadingBackend
 
 
 def check_jobs(n_jobs: Any) -> None:
@@ -49,8 +55,18 @@ class Workers:
 def _parallel(n_jobs: int | None, **options: Any) -> Parallel:
     """A worker a core, unless `n_jobs` or an open joblib.parallel_config says otherwise."""
     prepare_for_threads()
+    backend, configured = get_active_backend()
+    n_jobs = n_jobs or configured or -1
+    # joblib misses the quota of a nested control group. A cluster's cores are its own affair.
+    if type(backend) in _LOCAL_BACKENDS and (allowed := cores()) < cpu_count():
+        if n_jobs < 0:
+            n_jobs = max(allowed + 1 + n_jobs, 1)
+        on_loky = isinstance(backend, LokyBackend) and "prefer" not in options
+        if on_loky and backend.inner_max_num_threads is None:
+            # It would share all the machine's cores among the workers' BLAS threads.
+            options["backend"] = LokyBackend(inner_max_num_threads=max(allowed // n_jobs, 1))
     # Memory mapping would make arrays read-only: tasks write to theirs, and numba would recompile.
-    return Parallel(n_jobs or get_active_backend()[1] or -1, max_nbytes=None, **options)
+    return Parallel(n_jobs, max_nbytes=None, **options)
 
 
 def spread(
