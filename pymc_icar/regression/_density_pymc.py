@@ -1,4 +1,4 @@
-"""PyMC's NUTS on a compiled log density, for when nutpie is not installed."""
+"""PyMC's NUTS on a compiled log density, for when there is no usable nutpie."""
 
 from typing import Any
 
@@ -79,5 +79,7 @@ def sample_with_pymc(target: Whitened, request: Request, target_accept: float) -
         # PyMC swallows Ctrl-C and returns what it has.
         raise KeyboardInterrupt
     z = trace.posterior["z"].to_numpy()
-    kept = np.array([[target.kept(each, density.evaluate) for each in chain] for chain in z])
+    kept = np.empty((chains, draws, target.kept_size))
+    for index in np.ndindex(chains, draws):
+        kept[index] = target.kept(z[index], density.evaluate)
     return kept, sampler_statistics(trace)

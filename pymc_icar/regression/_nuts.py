@@ -1,20 +1,43 @@
-"""NUTS on the Gaussian ICAR regression, through nutpie where installed."""
+"""NUTS on the Gaussian ICAR regression, through nutpie where that works."""
 
+import os
 from dataclasses import astuple
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
+from pymc_icar._parallel import cores
 from pymc_icar.distributions._priors import LogFlat
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._gamma import PowerOfTau
 from pymc_icar.inference._posterior import Posterior
 from pymc_icar.regression._data import RegressionData
+from pymc_icar.regression._density_nuts import usable_nutpie
 from pymc_icar.regression._pymc import add_likelihood, tau_prior
 from pymc_icar.regression._samplers import quiet_pymc, sampler_statistics
+
+
+def _double_precision() -> Any:
+    """The user's floatX is for their own models."""
+    return pytensor.config.change_flags(floatX="float64")
+
+
+def _sampler_options(chains: int) -> dict[str, Any]:
+    """For pm.sample, which by itself counts the whole machine's cores."""
+    found, allowed = usable_nutpie(), min(chains, cores())
+    # PyMC 6 raises below its own bound, and the first of nutpie 0.16 fail on a model's coordinates.
+    least = getattr(pm.sampling.mcmc, "NUTPIE_MIN_VERSION", ())
+    if not found or found < least or (0, 16, 0) <= found < (0, 16, 5):
+        # No more processes than PyMC's default.
+        return {"nuts_sampler": "pymc", "cores": min(allowed, 4, (os.cpu_count() or 1) // 2 or 1)}
+    options: dict[str, Any] = {"nuts_sampler": "nutpie", "cores": allowed}
+    if pm.__version__.startswith("5."):
+        # It does not pass `cores` on.
+        options["nuts_sampler_kwargs"] = {"cores": allowed}
+    return options
 
 
 def sample_nuts(
@@ -38,7 +61,7 @@ def sample_nuts(
     null_share = np.zeros(p)
     null_share[: len(design.null_rows)] = np.minimum(np.diagonal(design.null_rows) ** 2, 1)
 
-    with pm.Model(model=None) as model:
+    with _double_precision(), pm.Model(model=None) as model:
         tau = tau_prior(data, prior, engine)
         # On the model, because nutpie ignores the initvals of pm.sample.
         model.set_initval(tau, np.exp(psi))
@@ -63,16 +86,16 @@ def sample_nuts(
         )
     # A gamma prior's rate makes a steep wall at small variances, which needs shorter steps.
     target_accept = 0.95 if isinstance(posterior.prior, PowerOfTau) else 0.9
-    with quiet_pymc(), model:
+    with _double_precision(), quiet_pymc(), model:
         idata = pm.sample(
             draws=shape[1],
             chains=shape[0],
             tune=tune,
             target_accept=target_accept,
-            nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
             random_seed=int(rng.integers(2**30)),
             progressbar=progressbar,
             compute_convergence_checks=False,
+            **_sampler_options(shape[0]),
         )
     drawn = [idata.posterior[name].to_numpy() for name in ("theta", "variance", "tau")]
     if any(each.shape[:2] != shape or np.isnan(each).any() for each in drawn):
