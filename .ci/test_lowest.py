@@ -1,0 +1,64 @@
+"""A short run of everything that leans on a dependency, for the environment of lowest bounds."""
+
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import arviz as az
+import geopandas as gpd
+import matplotlib
+import numpy as np
+import pymc as pm
+import pytest
+from packaging.version import Version
+
+import pymc_icar as pmi
+from pymc_icar.__main__ import _example_map
+from tests.distributions.helpers import interpreted, sample  # noqa: F401
+from tests.short_fits import KINDS, SEEDED, example, fit
+
+matplotlib.use("Agg")
+
+
+def test_every_dependency_is_at_its_lowest_bound():
+    command = [sys.executable, Path(__file__).with_name("lowest.py")]
+    for pin in subprocess.check_output(command, text=True).split():
+        name, lowest = pin.split("==")
+        assert Version(version(name)) == Version(lowest), name
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_short_run(kind):
+    assert all(np.isfinite(np.asarray(each, float)).any() for each in KINDS[kind]())
+
+
+def test_nuts():
+    assert np.isfinite(fit(method="nuts").idata.posterior["tau"]).all()
+
+
+def test_a_model_block():
+    table, graph = example()
+    with pm.Model():
+        sigma2, tau = pmi.LogFlat("sigma2"), pmi.ReferencePrior("tau", W=graph, X=table[["x"]])
+        mean = {"X": table[["x"]], "beta": pm.Flat("beta", shape=1)}
+        pmi.MarginalICAR("y", W=graph, **mean, sigma2=sigma2, tau=tau, observed=table["y"])
+        assert np.isfinite(sample(10, tune=10, step=pmi.SGS()).posterior["tau"]).all()
+
+
+def test_a_map_is_read_fitted_and_drawn(tmp_path):
+    result = pmi.fit("CRIME ~ INC + C(CP)", gpd.read_file(_example_map()), random_seed=1)
+    assert np.isfinite(result.summary().to_numpy(float)).any()
+    assert np.isfinite(result.predict()["mean"]).all()
+    result.plot_map().figure.savefig(tmp_path / "map.png")
+
+
+def test_coverage_on_two_processes():
+    truth = {"beta": [0, 1], "sigma2": 1, "tau": 1}
+    assert len(pmi.coverage("y ~ x", *example(), **truth, replicates=4, n_jobs=2, **SEEDED))
+
+
+def test_draws_are_saved_as_netcdf(tmp_path):
+    idata = fit().idata
+    idata.to_netcdf(str(tmp_path / "fit.nc"))
+    assert az.from_netcdf(tmp_path / "fit.nc").posterior.equals(idata.posterior)

@@ -1,0 +1,79 @@
+"""A short seeded run of each kind. As a program, it prints the digests of those named, as JSON."""
+
+import hashlib
+import json
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import pymc_icar as pmi
+
+SEEDED = {"random_seed": 1, "progressbar": False}
+SHORT = SEEDED | {"chains": 1, "draws": 10, "tune": 20}
+
+
+def example():
+    """Large enough that the vectorised loops run."""
+    graph, rng = pmi.ArealGraph.lattice(7, 7, "queen"), np.random.default_rng(0)
+    x, w, noise = rng.normal(size=(3, graph.n))
+    eta = x / 2 + np.sin(np.arange(graph.n) / 8)
+    counts = rng.poisson(3 * np.exp(eta))
+    columns = {"x": x, "w": w, "y": eta + noise / 2, "count": counts, "n": counts.max() + 5}
+    return pd.DataFrame(columns | {"present": 1 * (x / 2 + noise > 0)}), graph
+
+
+def fit(response="y", **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmi.ReliabilityWarning)
+        return pmi.fit(f"{response} ~ x", *example(), **SHORT | options)
+
+
+def draws(response="y", **options):
+    result = fit(response, **options)
+    return [*result.idata.posterior.data_vars.values(), result.predict()]
+
+
+def selection():
+    result = pmi.select("y ~ x + w", *example(), **SEEDED)
+    return [result.inclusion, result.coefficients()]
+
+
+def simulation():
+    return [pmi.simulate("y ~ x", *example(), beta=[0, 1], sigma2=1, tau=1, **SEEDED)]
+
+
+autologistic = partial(draws, "present", family="bernoulli", spatial="autologistic")
+KINDS = {
+    "poisson": partial(draws, "count", family="poisson", spatial="bym2"),
+    "binomial": partial(draws, "count", family="binomial", trials="n", spatial="icar"),
+    "negative binomial": partial(draws, "count", family="negative_binomial", spatial="icar"),
+    "bernoulli": partial(draws, "present", family="bernoulli", spatial="none"),
+    "moran counts": partial(
+        draws, "count", family="poisson", spatial="moran", attractive=9, heterogeneity=True
+    ),
+    "moran": partial(draws, spatial="moran", attractive=9),
+    "spectral": partial(draws, engine="spectral"),
+    "sparse": partial(draws, engine="sparse"),
+    "sgs": partial(draws, method="sgs"),
+    "spm": partial(draws, method="spm"),
+    "car": partial(draws, spatial="car"),
+    "sparse car": partial(draws, spatial="car", engine="sparse"),
+    "pseudolikelihood": autologistic,
+    "exchange": partial(autologistic, method="exchange"),
+    "select": selection,
+    "simulate": simulation,
+}
+
+
+def digests(names):
+    def digest(arrays):
+        return hashlib.sha256(b"".join(np.asarray(a, float).tobytes() for a in arrays)).hexdigest()
+
+    return {name: digest(KINDS[name]()) for name in names}
+
+
+if __name__ == "__main__":
+    print(json.dumps(digests(sys.argv[1:] or KINDS)))
