@@ -2,8 +2,6 @@
 
 `row` is the effect's part of the interpolated table. A name that starts with d_ is the gradient
 of the log density in that quantity. t and s are the structured and the independent scale.
-
-numba's cache of this file does not notice an edit to the terms that it imports: clear it then.
 """
 
 from typing import NamedTuple
