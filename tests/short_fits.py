@@ -1,8 +1,6 @@
-"""A short seeded run of each kind. As a program, it prints the digests of those named, as JSON."""
+"""A short seeded run of each kind."""
 
 import hashlib
-import json
-import sys
 import warnings
 from functools import partial
 
@@ -38,7 +36,7 @@ def draws(response="y", **options):
 
 def selection():
     result = pmi.select("y ~ x + w", *example(), **SEEDED)
-    return [result.inclusion, result.coefficients()]
+    return [result.table.select_dtypes("number"), result.coefficients()]
 
 
 def simulation():
@@ -68,12 +66,8 @@ KINDS = {
 }
 
 
-def digests(names):
+def digests():
     def digest(arrays):
         return hashlib.sha256(b"".join(np.asarray(a, float).tobytes() for a in arrays)).hexdigest()
 
-    return {name: digest(KINDS[name]()) for name in names}
-
-
-if __name__ == "__main__":
-    print(json.dumps(digests(sys.argv[1:] or KINDS)))
+    return {name: digest(run()) for name, run in KINDS.items()}

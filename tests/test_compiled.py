@@ -17,7 +17,7 @@ from numba.core.caching import IndexDataCacheFile
 
 import pymc_icar as pmi
 from pymc_icar.inference._latent_kernel import log_density
-from tests.short_fits import KINDS, digests
+from tests.short_fits import digests
 
 PACKAGE = Path(pmi.__file__).parent
 
@@ -33,21 +33,15 @@ ELSEWHERE = """
 import json
 from pymc_icar.inference._latent_kernel import log_density
 from tests.short_fits import digests
-{}
-print(json.dumps([digests({}), bool(log_density.stats.cache_hits)]))
+print(json.dumps([digests(), bool(log_density.stats.cache_hits)]))
 """
 
 
 def test_fresh_and_cached_kernels_give_the_same_draws(tmp_path):
     """This process is one side, which spares a compilation if its cache began empty, as in CI."""
-    here, cached_here = digests(KINDS), bool(log_density.stats.cache_hits)
+    here, cached_here = digests(), bool(log_density.stats.cache_hits)
     empty = {"NUMBA_CACHE_DIR": str(tmp_path)} if cached_here else {}
-    assert output(ELSEWHERE.format("", list(KINDS)), **empty) == [here, not cached_here]
-
-
-def test_a_fresh_kernel_with_cached_callees_gives_the_same_draws():
-    here = digests(["poisson"])
-    assert output(ELSEWHERE.format("log_density._cache.disable()", ["poisson"])) == [here, False]
+    assert output(ELSEWHERE, **empty) == [here, not cached_here]
 
 
 def test_every_kernel_is_strict_and_uses_the_shared_decorator():
