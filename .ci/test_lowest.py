@@ -53,6 +53,13 @@ def test_a_map_is_read_fitted_and_drawn(tmp_path):
     result.plot_map().figure.savefig(tmp_path / "map.png")
 
 
+def test_a_formula_as_typed_in_r():
+    table = gpd.read_file(_example_map()).assign(side=lambda t: t["EW"].map({0: "w", 1: "e"}))
+    terms = "I(INC^2) + relevel(side, 'w') + cut(HOVAL, 2) + ns(X, 2) + offset(log(AREA))"
+    result = pmi.fit(f"CRIME - INC ~ {terms}", table, area=table["NEIG"], random_seed=1)
+    np.testing.assert_allclose(result.predict(table[:3], area=table["NEIG"]), result.predict()[:3])
+
+
 def test_coverage_on_two_processes():
     truth = {"beta": [0, 1], "sigma2": 1, "tau": 1}
     assert len(pmi.coverage("y ~ x", *example(), **truth, replicates=4, n_jobs=2, **SEEDED))

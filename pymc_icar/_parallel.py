@@ -6,8 +6,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
+from types import ModuleType
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_icar._cgroups import core_quotas
@@ -30,7 +32,12 @@ def _native_pools() -> ThreadpoolController:
 
 def prepare_for_threads() -> None:
     """SciPy looks into JAX, which ArviZ imports lazily: that breaks if two threads do it first."""
+    if "jax" not in sys.modules or type(sys.modules["jax"]) is ModuleType:
+        return
+    # That import draws from NumPy's global generator, which is the user's.
+    state = np.random.get_state()  # noqa: NPY002
     getattr(sys.modules.get("jax"), "Array", None)
+    np.random.set_state(state)  # noqa: NPY002
 
 
 def ordered_map(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:

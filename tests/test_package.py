@@ -58,7 +58,7 @@ def test_mistakes_get_a_message_and_no_traceback(arguments, message, capsys):
 
 LAZY_JAX = """
 import sys, threading, types
-import pandas as pd, pymc_icar as pmi
+import numpy as np, pandas as pd, pymc_icar as pmi
 
 graph = pmi.ArealGraph.lattice(4, 4)
 fit = pmi.fit("y ~ 1", pd.DataFrame({"y": [k**3 % 7 for k in range(16)]}), graph)
@@ -67,13 +67,16 @@ class Lazy(types.ModuleType):
     def __getattr__(self, name):
         if name == "Array":
             assert threading.current_thread() is threading.main_thread()
+            np.random.random()
             self.Array = type("Array", (), {})
             self.core = types.SimpleNamespace(Tracer=self.Array)
         return object.__getattribute__(self, name)
 
 sys.modules["jax"] = Lazy("jax")
+np.random.seed(1)
 pmi.ArealGraph.lattice(30, 30, "queen").rho_range
 fit.effects()
+assert np.random.random() == np.random.RandomState(1).random()
 """
 
 

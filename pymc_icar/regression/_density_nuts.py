@@ -2,8 +2,8 @@
 
 import inspect
 import re
+import sys
 import warnings
-from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
@@ -58,7 +58,8 @@ def _require_trace(request: Request, kept: int, dimension: int) -> None:
         held = steps * (3 * kept + filled * dimension)
         reserved = steps * empty * dimension + (min(chains, cores()) + 4) * _THREAD_FLOATS
         # Arrow reserves a gigabyte when it first allocates, which the check should see.
-        import_module("pyarrow").allocate_buffer(1)
+        if arrow := sys.modules.get("pyarrow"):
+            arrow.allocate_buffer(1)
     else:
         held, reserved = (steps + sampled) * dimension + sampled * kept, 2 * _THREAD_FLOATS
     require_floats(
