@@ -187,7 +187,7 @@ def panel():
 
 def test_a_map_merged_with_years_needs_area(panel):
     stacked = panel.set_axis(panel["POLYID"].to_numpy())
-    redrawn = panel.set_geometry(panel.buffer(1e-4 * panel["year"]))
+    redrawn = panel.set_geometry(panel.buffer(1e-4 * panel["year"].to_numpy()))
     adjacency = np.kron(columbus().graph.adjacency.toarray() + np.eye(49), np.ones((5, 5)))
     for call in [
         lambda: pmi.fit("y ~ year", panel),
