@@ -15,7 +15,7 @@ from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.regression._expression import Expression, Reader, cannot_evaluate, is_name, tokens
 
 _DEPTH = dict.fromkeys("([{", 1) | dict.fromkeys(")]}", -1)
-_SQUARED = re.compile(r"(?:\( )*(f\d+) (?:\^|\*\*)|\( (f\d+) \) (?:\^|\*\*)|(f\d+) [*:] \3\b")
+_SQUARED = re.compile(r"(f\d+) (?:\^|\*\*)|\( (f\d+) \) (?:\^|\*\*)|(f\d+) [*:] \3\b")
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,11 @@ def _inside(function: str, words: Sequence[str]) -> list[str] | None:
 
 def _left(words: list[str], reader: Reader) -> tuple[Expression, Expression | None]:
     if (arguments := _inside("cbind", words)) is None:
-        outside = [
-            d == _DEPTH.get(w, 0) > 0 or d == 0 for w, d in zip(words, _depths(words), strict=True)
-        ]
-        symbols = {"{": "(", "}": ")", ":": "*"}
-        words = [symbols.get(w, w) if out else w for w, out in zip(words, outside, strict=True)]
+        # As a term, the left side could also be {code}, or a:b for a product.
+        if words[0] == "{" and 0 not in _depths(words)[:-1]:
+            words = ["(", *words[1:-1], ")"]
+        first, *factors = _split(words, ":")
+        words = [*first, *(word for factor in factors for word in ["*", *factor])]
         return reader.expression(words), None
     if len(both := _split(arguments, ",")) != 2:
         raise ValueError("cbind takes two columns, the successes and the failures.")
@@ -131,7 +131,9 @@ class _RightSide:
             parsed = Formula(self.text)
         except (FormulaicError, SyntaxError, StopIteration) as error:
             cause = re.sub(r"\bf\d+\b", self._shown, str(error).partition("\n")[0])
-            raise ValueError(f"{cause} Arithmetic belongs inside I(), as in I(x / 10).") from None
+            raise ValueError(
+                f"{cause} Put arithmetic inside I(), and a name with spaces in backticks."
+            ) from None
         return list(cast(SimpleFormula, parsed))
 
     def _shown(self, symbol: re.Match[str]) -> str:
