@@ -15,6 +15,7 @@ from pymc_icar.distributions._base import Tensor, evaluated
 from pymc_icar.distributions._callback import on_compile
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._ids import find, positions_of
+from pymc_icar.graph._use import numbered_as
 
 
 def area_positions(area: Any, graph: ArealGraph) -> np.ndarray:
@@ -24,9 +25,11 @@ def area_positions(area: Any, graph: ArealGraph) -> np.ndarray:
             "area must be a fixed sequence or a one-dimensional pm.Data, with the id of each "
             "row's area. It cannot be a column's name or a random variable."
         )
+    labels = pd.Index(values)
+    ids = numbered_as(labels, graph).ids
     if isinstance(area, Variable):
-        return _positions_in_data(values, graph.ids)
-    return positions_of(pd.Index(area), graph.ids)
+        return _positions_in_data(values, ids)
+    return positions_of(labels, ids)
 
 
 def _positions_in_data(values: np.ndarray, ids: pd.Index) -> np.ndarray:

@@ -29,6 +29,7 @@ from pymc_icar.distributions._callback import Callback
 from pymc_icar.distributions._precision import double_precision, is_widened, widen
 from pymc_icar.engines._design import check_finite, check_rows
 from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._ids import counts_from
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._use import as_graph, check_order
 
@@ -157,6 +158,7 @@ class MapDistribution(Continuous):
         graph, area = fixed_graph(args[0] if args else kwargs.pop("W", None)), kwargs.get("area")
         if isinstance(area, Iterator):
             area = kwargs["area"] = list(area)
+        _check_same_rows(kwargs | {"observed": observed})
         rows, by_id = (graph.n, graph) if area is None else (cls.count_rows(area, graph), None)
         dims = [_dimension(each) for each in convert_dims(kwargs.get("dims")) or ()]
         check_areas_last(repr(name), dims, rows, by_id, "dims")
@@ -189,6 +191,20 @@ def fixed_graph(W: Any) -> ArealGraph:
     return as_graph(W)
 
 
+def _check_same_rows(given: dict[str, Any]) -> None:
+    """Arguments are paired by position, so those with the labels of `area` need its order too."""
+    if not isinstance(area := given.get("area"), pd.Series) or not area.index.is_unique:
+        return
+    for name, value in given.items():
+        if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(area.index):
+            places = pd.Index(area.index.get_indexer(value.index))
+            if len(places) == len(area) and counts_from(places, 0):
+                raise ValueError(
+                    f"{name} has the rows of area in another order, by their index. Take both "
+                    "from one table, or pass arrays to pair them by position."
+                )
+
+
 def _dimension(name: Any) -> Axis:
     model = pm.Model.get_context(False)
     if model is None or name not in model.dim_lengths:
@@ -211,7 +227,7 @@ def _axes_of(data: Any) -> list[Axis]:
         return [Axis(size, name, data.indexes.get(name)) for name, size in data.sizes.items()]
     if not isinstance(data, Variable):
         return [Axis(length) for length in np.shape(data)]
-    if data.ndim < 2:
+    if data.ndim == 0:
         return []
     lengths = map(_length, constant_fold(tuple(data.shape), raise_not_constant=False))
     model = pm.Model.get_context(False)

@@ -54,6 +54,8 @@ class ArealGraph:
     """False where the areas are in the order in which a list of edges happened to name them."""
     _listed: pd.Index | None = None
     """The ids as a file's lines had them, if its numbered areas were out of order."""
+    _counts_from_one = False
+    """Whether it was read from a file without ids that numbers its areas as R does."""
     _added: tuple[tuple[int, int, float], ...] = ()
 
     def __init__(self, W: Any, ids: Any = None) -> None:
@@ -204,6 +206,7 @@ class ArealGraph:
         parsed = read_neighbours(path, kind, ids, weights, header, columns, encoding)
         graph = cls._perhaps_directed(parsed.matrix, parsed.ids)
         graph._ordered, graph._listed = parsed.ordered, parsed.listed
+        graph._counts_from_one = parsed.counts_from_one
         return graph
 
     @classmethod

@@ -31,7 +31,7 @@ def _copied_pairs(geometry: Any, first: np.ndarray, second: np.ndarray) -> np.nd
 
 
 def _id_columns(table: Any, groups: np.ndarray) -> list[Any]:
-    """Those with one value for each polygon. Text comes first, and measurements last."""
+    """Those with one value for each polygon. Text comes first; decimals are a last resort."""
     if not isinstance(table, pd.DataFrame):
         return []
     levels = [(n, table.index.get_level_values(n)) for n in table.index.names if n is not None]
@@ -41,7 +41,8 @@ def _id_columns(table: Any, groups: np.ndarray) -> list[Any]:
             codes = pd.factorize(column)[0]
             if np.array_equal(codes, pd.factorize(groups)[0]):
                 ranks[name] = {"i": 1, "u": 1, "f": 2}.get(column.dtype.kind, 0)
-    return sorted(ranks, key=ranks.__getitem__)
+    best = sorted(ranks, key=ranks.__getitem__)
+    return [name for name in best if ranks[name] < 2] or best[:1]
 
 
 def check_no_copies(
@@ -57,12 +58,13 @@ def check_no_copies(
     pairs = sp.coo_array((np.ones(copied.sum()), (first[copied], second[copied])), links.shape)
     count, groups = connected_components(pairs, directed=False)
     example = geometry.index[groups == groups[first[copied][0]]]
+    same = listing(example, 5) if example.is_unique else f"the rows {listing(example[:1])}"
     remedy = "Add a column with each polygon's id, and name it with area=."
     if columns := _id_columns(table, groups):
         remedy = f"Name the column of ids, as with area={columns[0]!r}."
         remedy += f" These would also serve: {listing(columns[1:], 4)}." * (len(columns) > 1)
     raise ValueError(
         f"The map has {len(groups):,} areas but only {count:,} different polygons: "
-        f"{listing(example, 5)} are the same one, as after a merge with several rows an area, or "
+        f"{same} are the same one, as after a merge with several rows an area, or "
         f"with ids that differ by case or spaces. {remedy} For a graph, keep one row a polygon."
     )

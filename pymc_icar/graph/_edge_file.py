@@ -66,6 +66,21 @@ def _matrix(pairs: np.ndarray, ids: pd.Index, weights: np.ndarray) -> sp.csr_arr
     return edge_adjacency(ids.to_numpy()[pairs], None, ids, weights)[0]
 
 
+def _warn_of_strays(pairs: np.ndarray, ids: pd.Index) -> None:
+    """Where edges go both ways, an end with no line of its own is a mark or a note, not an area."""
+    stray = ~np.isin(pairs[:, 1], pairs[:, 0])
+    if not 0 < 2 * stray.sum() < len(pairs):
+        return
+    others = sp.csr_array((np.ones((~stray).sum()), pairs[~stray].T), shape=(len(ids),) * 2) > 0
+    if not (others != others.T).nnz:
+        warn(
+            f"The file lists its edges in both directions, but none from "
+            f"{listing(ids[np.unique(pairs[stray, 1])])}, which were taken for areas. If they mark "
+            "islands or belong to a note, remove those lines and pass all the ids as ids=.",
+            ReliabilityWarning,
+        )
+
+
 def parse_edges(
     text: str,
     given: pd.Index | None,
@@ -81,6 +96,9 @@ def parse_edges(
         weights[[marks_island(*row) for row in rows]] = 0
     ends = _ends([end for row in rows for end in row[:2]], known=given is not None)
     ids, ordered = _areas(ends) if given is None else (_areas_among(ends, given), True)
-    matrix = _matrix(find(ends, ids).reshape(-1, 2), ids, weights)
+    pairs = find(ends, ids).reshape(-1, 2)
+    if given is None:
+        _warn_of_strays(pairs, ids)
+    matrix = _matrix(pairs, ids, weights)
     counted_from_zero = given is None and ordered and ids[0] == 0
     return Parsed(matrix, None if counted_from_zero else ids, ordered)

@@ -75,4 +75,5 @@ def parse_geobugs(text: str, weighted: bool) -> Parsed:
         first = 0  # The first area is an island, so its 0 never shows.
     values = as_weights(weights) if weights and weighted else None
     numbers = pd.RangeIndex(first, first + len(degrees))
-    return Parsed(link_matrix(origins, typed(ends), numbers, values), None)
+    links = link_matrix(origins, typed(ends), numbers, values)
+    return Parsed(links, None, counts_from_one=bool(first))

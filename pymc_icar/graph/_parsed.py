@@ -26,6 +26,8 @@ class Parsed(NamedTuple):
     ids: pd.Index | None
     ordered: bool = True
     listed: pd.Index | None = None
+    counts_from_one: bool = False
+    """Whether a file that has no ids numbers its areas as R does."""
 
 
 def split_lines(text: str) -> list[list[str]]:

@@ -134,7 +134,7 @@ def _inla(lines: list[list[str]], open_end: bool) -> Parsed:
             f"An INLA graph numbers its areas from 0 or 1, not as {listing(ids)}. For other ids, "
             'pass format="gal".'
         )
-    return Parsed(in_numbered_order(matrix, ids).matrix, None)
+    return Parsed(in_numbered_order(matrix, ids).matrix, None, counts_from_one=bool(ids.min()))
 
 
 def parse_inla(text: str) -> Parsed:

@@ -33,6 +33,22 @@ def as_graph(W: Any) -> ArealGraph:
     return graph
 
 
+def numbered_as(labels: pd.Index, graph: ArealGraph) -> ArealGraph:
+    """The graph with its file's own numbers from 1 as ids, if the rows' labels count that way."""
+    if graph._ids is not None or not graph._counts_from_one:
+        return graph
+    numbers = find(labels, pd.RangeIndex(graph.n + 1))
+    if numbers.min(initial=1) <= 0:
+        return graph
+    if graph.n not in numbers:
+        raise ValueError(
+            f"The file of W numbers its areas 1 to {graph.n}, and no row is in area 0 or "
+            f"{graph.n}, so it is unclear where area= counts from. Read the file with "
+            f"ArealGraph(path, ids=range(1, {graph.n + 1})), or with ids=range({graph.n})."
+        )
+    return ArealGraph(graph, range(1, graph.n + 1))
+
+
 def check_order(what: str, labels: pd.Index, graph: ArealGraph) -> None:
     """For values that go by position: labels that are the graph's ids must be in its order."""
     if len(labels) != graph.n or is_row_numbers(labels):

@@ -15,17 +15,16 @@ from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._files import named_format, read_map
 from pymc_icar.graph._ids import ascending, is_row_numbers, positions_of
 from pymc_icar.graph._sources import geometry_of
-from pymc_icar.graph._use import as_graph
+from pymc_icar.graph._use import as_graph, numbered_as
 from pymc_icar.regression import _formula
 from pymc_icar.regression._columns import checked_table, labels_of, row_values
-from pymc_icar.regression._matching import (
-    area_polygons,
+from pymc_icar.regression._matching import area_polygons, match_rows
+from pymc_icar.regression._syntax import Parts, parse
+from pymc_icar.regression._witnesses import (
     check_against_map,
     check_fingerprints,
     confirmed_by_shapes,
-    match_rows,
 )
-from pymc_icar.regression._syntax import Parts, parse
 
 
 @dataclass(frozen=True)
@@ -177,12 +176,11 @@ def prepare(
     coding, X, own_offset = _formula.covariates(parts, table)
     graph = _graph(W, geometry, labels, table)
     if labels is None:
-        areas, ids = match_rows(table, graph)
+        areas, ids = match_rows(table, graph, has_shapes=geometry is not None)
     else:
-        areas, ids = (
-            positions_of(labels, graph.ids),
-            graph.ids.rename(graph.ids.name or labels.name),
-        )
+        graph = numbered_as(labels, graph)
+        areas = positions_of(labels, graph.ids)
+        ids = graph.ids.rename(graph.ids.name or labels.name)
     if W is not None:
         confirmed_by_shapes(geometry, areas, graph._geometry)
         check_fingerprints(table, areas, graph)

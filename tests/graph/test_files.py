@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_icar import ArealGraph
+from pymc_icar import ArealGraph, ReliabilityWarning
 from tests.cases import any_weights, columbus, data_path, weights_of
 
 # A path 1 - 2 - 4 - 5 with the island 3, counted from `first`.
@@ -168,3 +168,12 @@ def test_maps(tmp_path):
     assert list(graph.ids) == columbus().table["NEIG"].tolist()
     with pytest.raises(FileNotFoundError, match="no file"):
         ArealGraph(tmp_path / "absent.gal")
+
+
+@pytest.mark.parametrize(
+    ("text", "stray"),
+    [("1,2\n2,1\n2,3\n3,2\n4,0\n", "0"), ("from,to\na,b\nb,a\nb,c\nc,b\nd,NA\n", "'NA'")],
+)
+def test_a_mark_for_no_neighbour_is_not_taken_for_an_area_silently(read, text, stray):
+    with pytest.warns(ReliabilityWarning, match=f"none from {stray}"):
+        read("a.csv", text)

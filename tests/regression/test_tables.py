@@ -180,3 +180,43 @@ def test_a_map_renumbered_after_its_graph_was_made_elsewhere(tmp_path):
             assert_same_fit(pmi.fit(case.formula, right, W), case)
         with pytest.raises(ValueError, match="lie far apart on this map"):
             pmi.fit(case.formula, table.reset_index(drop=True), W)
+
+
+@pytest.mark.parametrize(
+    ("typo", "message"),
+    [("N3", "'N3' differs from 'n3'"), (None, "are missing"), ("n4", "more than once")],
+)
+def test_a_column_of_ids_with_a_typo_is_not_passed_over(typo, message):
+    names = [f"n{k}" for k in range(30)]
+    graph, table = pmi.ArealGraph(CASE.graph, names), CASE.table.assign(name=names)
+    assert_same_fit(pmi.fit(CASE.formula, table.set_axis(SHUFFLE), graph))
+    table.loc[3, "name"] = typo
+    with pytest.raises(ValueError, match=message):
+        pmi.fit(CASE.formula, table.iloc[SHUFFLE].reset_index(drop=True), graph)
+
+
+def test_areas_may_count_from_one_as_an_inla_file_does(tmp_path):
+    CASE.graph.write(path := tmp_path / "a.graph")
+    table = CASE.table.assign(id=range(1, 31))
+    for area in ("id", range(30)):
+        assert_same_fit(pmi.fit(CASE.formula, table, path, area=area))
+    with pytest.raises(ValueError, match=r"unclear where area= counts from.*range\(1, 31\)"):
+        pmi.fit(CASE.formula, table[:-1], path, area="id")
+
+
+def test_the_column_that_a_file_names_is_found_in_any_case_or_missed_aloud(tmp_path):
+    pmi.ArealGraph(CASE.graph, pd.Index(SHUFFLE, name="MYID")).write(path := tmp_path / "a.gal")
+    assert_same_fit(pmi.fit(CASE.formula, CASE.table.assign(myid=SHUFFLE), path))
+    with pytest.warns(pmi.ReliabilityWarning, match="no column 'MYID'"):
+        pmi.fit(CASE.formula, CASE.table, path)
+    pmi.ArealGraph(CASE.graph, SHUFFLE + 1).write(path)
+    path.write_text("30\n" + path.read_text().partition("\n")[2])
+    with pytest.warns(pmi.ReliabilityWarning, match="taken for 1, 2, 3"):
+        pmi.fit(CASE.formula, CASE.table, path)
+
+
+def test_weights_that_do_not_follow_the_map_warn():
+    case = columbus()
+    table = case.table.sort_values("INC").reset_index(drop=True)
+    with pytest.warns(pmi.ReliabilityWarning, match="nearest area on this map"):
+        pmi.fit(case.formula, table, case.graph.adjacency)

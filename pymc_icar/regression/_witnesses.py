@@ -1,0 +1,98 @@
+"""What a table's own shapes and values say about the areas that its rows were matched to."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from pymc_icar._messages import ReliabilityWarning, listing, warn
+from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._copies import check_no_copies
+from pymc_icar.graph._ids import counts_from, find
+
+# Of the areas, the share whose nearest area is a neighbour is near 1 in any geographic graph.
+_LEAST_LOCAL_SHARE = 0.25
+_LEAST_AREAS_TO_JUDGE = 20
+
+
+def check_fingerprints(table: pd.DataFrame, areas: np.ndarray, graph: ArealGraph) -> None:
+    """Refuse rows whose values are all those of another area in the graph's own table."""
+    known = graph._fingerprints
+    names = list(known.columns.intersection(table.columns))
+    # One measurement alone may have been shuffled on purpose.
+    if not names or (len(names) == 1 and pd.api.types.is_float_dtype(known[names[0]])):
+        return
+    found = np.array([pd.Index(known[name]).get_indexer(pd.Index(table[name])) for name in names])
+    if found.min() >= 0 and (found == found[0]).all() and (moved := found[0] != areas).any():
+        raise ValueError(
+            f"By their columns {listing(names)}, the rows {listing(table.index[moved])} are other "
+            "areas than those they are matched to, as after sorting a table and resetting its "
+            "index. Give the table and the graph the same ids, or build the graph from this table."
+        )
+
+
+def _typical_length(links: sp.csr_array, bounds: np.ndarray) -> float:
+    first, second = links.tocoo().coords
+    return float(np.median(np.linalg.norm(bounds[first] - bounds[second], axis=1)))
+
+
+def _local_share(links: sp.csr_array, bounds: np.ndarray) -> float:
+    """Of a sample of the areas that have neighbours; 1 where the shapes cannot tell."""
+    linked = np.flatnonzero(np.diff(links.indptr))
+    if len(linked) < _LEAST_AREAS_TO_JUDGE or not np.isfinite(bounds).all():
+        return 1.0
+    sample, centres = linked[:: 1 + len(linked) // 1000], bounds[:, :2] + bounds[:, 2:]
+    distances, nearest = KDTree(centres, balanced_tree=False).query(centres[sample], 2)
+    # An area that shares its place, as with its other years, has no nearest one.
+    return float(np.mean((links[sample, nearest[:, 1]] > 0) | (distances[:, 1] == 0)))
+
+
+def check_against_map(
+    table: pd.DataFrame, shapes: Any, areas: np.ndarray, graph: ArealGraph
+) -> None:
+    """Hold a graph that was built elsewhere against the table's own shapes."""
+    if shapes is None or graph._geometry is not None or len(areas) != graph.n:
+        return
+    if not counts_from(pd.Index(areas), 0):
+        return
+    weights = graph._weights
+    links = weights[areas][:, areas]
+    # A graph of areas by years may link each area to itself a year later, but makes no triangle.
+    check_no_copies(shapes, links, table, among_triangles=True)
+    listed = np.arange(graph.n) if graph._listed is None else find(graph._listed, graph.ids)
+    bounds = shapes.bounds.to_numpy()
+    if len(listed) == graph.n and not np.array_equal(listed, areas):
+        by_position = _typical_length(weights[listed][:, listed], bounds)
+        if by_position < _typical_length(links, bounds) / 2:
+            raise ValueError(
+                "Matched by id, the neighbours in W lie far apart on this map, and matched by "
+                "position they adjoin, as after sorting a table and resetting its index. Give the "
+                "table the ids that it had when W was made, or build the graph from this table."
+            )
+    if (share := _local_share(links, bounds)) < _LEAST_LOCAL_SHARE:
+        warn(
+            f"Only {share:.0%} of the areas have the nearest area on this map among their "
+            "neighbours in W. Unless W is not meant to follow the map, the rows are in another "
+            "order than its areas: give both the same ids.",
+            ReliabilityWarning,
+        )
+
+
+def confirmed_by_shapes(shapes: Any, areas: np.ndarray, area_shapes: Any) -> bool:
+    """Whether every row has its area's shape. A row with another area's shape is an error."""
+    if shapes is None or area_shapes is None:
+        return False
+    given, known = (
+        pd.util.hash_pandas_object(s.bounds, index=False) for s in (shapes, area_shapes)
+    )
+    own = given.to_numpy() == known.to_numpy()[areas]
+    misplaced = ~own & given.isin(known).to_numpy() & shapes.bounds.notna().all(axis=1).to_numpy()
+    if misplaced.any():
+        raise ValueError(
+            f"The rows {listing(shapes.index[misplaced])} have the shapes of other areas than "
+            "those they are matched to, as after sorting a table and resetting its index. Give "
+            "the table and the graph the same ids, or build the graph from this table."
+        )
+    return bool(own.all())
