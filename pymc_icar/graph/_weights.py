@@ -8,7 +8,7 @@ from pymc_icar._messages import ReliabilityWarning, check_choice, warn
 
 # Loose enough for single precision, and for a matrix printed to seven digits.
 _ROUNDING = 1e-6
-# A file may have as few as three decimals.
+# A file may have as few as four decimals.
 _FILE_ROUNDING = 5e-3
 
 

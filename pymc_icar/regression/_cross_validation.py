@@ -17,6 +17,7 @@ import xarray as xr
 
 from pymc_icar._compat import make_idata, set_group
 from pymc_icar.graph._ids import ascending, comparable
+from pymc_icar.regression._data import RegressionData
 
 _KEY = "pymc_icar_rows"
 _POINTWISE = ("elpd_i", "loo_i")
@@ -30,19 +31,13 @@ class _UnpairedError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """Kept in the `encoding` of pointwise terms, which no file stores."""
+    """Kept in xarray's `encoding`, which no file stores.
 
-    labels: pd.Index
-    responses: np.ndarray
+    ArviZ carries that of coordinates into its results, and xarray copies all but that of an index.
+    """
 
-    def pairs_with(self, other: Self) -> bool:
-        """The same responses, or with the same labels a transform of them."""
-        if len(self.labels) != len(other.labels):
-            return True  # ArviZ refuses these itself.
-        if np.array_equal(self.responses, other.responses):
-            return True
-        reordered = np.array_equal(np.sort(self.responses), np.sort(other.responses))
-        return self.labels.equals(other.labels) and not reordered
+    table: pd.DataFrame
+    """Each row's area and response, by its label."""
 
     def __deepcopy__(self, memo: Any) -> Self:
         """az.compare has no hook for a check, but it starts by copying its argument."""
@@ -57,17 +52,39 @@ def _pointwise(result: Any) -> Any:
     return next((getattr(result, name) for name in _POINTWISE if hasattr(result, name)), None)
 
 
-def _rows_of(model: Any) -> _Rows | None:
+def _rows_of(model: Any) -> pd.DataFrame | None:
+    """Of a result or of draws, in their order. One from elsewhere has labels and no columns."""
     terms = _pointwise(model)
     if terms is None and "y" in getattr(model, "log_likelihood", ()):
         terms = model.log_likelihood["y"]
-    return getattr(terms, "encoding", {}).get(_KEY)
+    dims = [dim for dim in ("area", "row") if dim in getattr(terms, "indexes", ())]
+    if terms is None or len(dims) != 1:
+        return None
+    labels, rows = terms.indexes[dims[0]], terms[dims[0]].encoding.get(_KEY)
+    known = rows is not None and rows.table.index.is_unique and labels.isin(rows.table.index).all()
+    return (rows.table.loc[labels] if known else pd.DataFrame(index=labels)).set_axis(
+        comparable(labels)
+    )
+
+
+def _pair_up(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    if len(one) != len(other):
+        return True  # ArviZ refuses these itself.
+    same_labels = one.index.equals(other.index)
+    if "y" not in one or "y" not in other:
+        return same_labels or set(one.index) != set(other.index)
+    first, second = (each["y"].rank().to_numpy() for each in (one, other))
+    if np.array_equal(first, second) or np.allclose(one["y"], other["y"], 1e-6, 0):
+        return True
+    # Otherwise one response may be a rate or a residual of the other, but not the other reordered.
+    reordered = np.allclose(np.sort(one["y"]), np.sort(other["y"]), 1e-6, 0)
+    return same_labels and np.array_equal(one["area"], other["area"]) and not reordered
 
 
 def _check_pairs(models: dict[Any, Any]) -> None:
-    known = {name: rows for name, model in models.items() if (rows := _rows_of(model))}
+    known = {name: rows for name, model in models.items() if (rows := _rows_of(model)) is not None}
     for (first, one), (second, other) in combinations(known.items(), 2):
-        if not one.pairs_with(other):
+        if not _pair_up(one, other):
             raise _UnpairedError(
                 f"The rows of {first!r} and {second!r} do not pair up: they are other rows, or in "
                 "another order. Fit both to the same rows with the same ids, and compare the "
@@ -80,20 +97,24 @@ def _group(idata: Any, name: str) -> xr.Dataset:
 
 
 def cross_validate(
-    idata: Any, terms: xr.Dataset, responses: np.ndarray, options: dict[str, Any]
+    idata: Any, terms: xr.Dataset, data: RegressionData, options: dict[str, Any]
 ) -> Any:
     """Add the terms to `idata` as they are, and give ArviZ's estimate with its rows sorted."""
-    dim = terms["y"].dims[-1]
+    dim = data.row_dim
     labels = terms.indexes[dim]
     if "observed_data" in idata and not labels.equals(idata.observed_data.indexes[dim]):
         # A pickled fit may have brought this group in another order.
         set_group(idata, "observed_data", _group(idata, "observed_data").sel({dim: labels}))
-    order = ascending(labels)
-    ordered = terms if (np.diff(order) == 1).all() else terms.isel({dim: order})
-    groups = {"posterior": _group(idata, "posterior"), "log_likelihood": ordered}
-    terms["y"].encoding[_KEY] = _Rows(comparable(labels), responses)
+    areas = comparable(data.ids).to_numpy()[data.rows.area]
+    rows = _Rows(pd.DataFrame({"area": areas, "y": data.y}, labels))
+    terms[dim].encoding[_KEY] = terms["y"].encoding[_KEY] = rows
+    order, ordered = ascending(labels), terms
+    if (np.diff(order) != 1).any():
+        ordered = terms.isel({dim: order})
+        terms = terms.assign_coords(sorted_by_id=xr.Variable((), False, encoding={_KEY: rows}))
     set_group(idata, "log_likelihood", terms)
+    groups = {"posterior": _group(idata, "posterior"), "log_likelihood": ordered}
     result = az.loo(make_idata(groups), **({"pointwise": True} | options))
     if (pointwise := _pointwise(result)) is not None:
-        pointwise.encoding[_KEY] = _Rows(comparable(labels)[order], responses[order])
+        pointwise.encoding[_KEY] = rows
     return result

@@ -161,7 +161,7 @@ class Reader:
             word in _TAKES_TEXT or re.fullmatch(_STRING, word) or ".str" in word or "astype" in word
             for word in words
         )
-        code = ast.unparse(tree if in_python else AsInR(set(words)).visit(tree))
+        code = ast.unparse(tree if in_python else AsInR(set(words), bool(filled)).visit(tree))
         written = label if is_call else f"{{{label}}}"
         return Expression(label, written, code, columns, filled, takes_text)
 
@@ -204,10 +204,11 @@ def _joined(words: Sequence[str]) -> list[str]:
             kept[-4:] = [f"Q({ast.literal_eval(kept[-2])!r})"]
         elif kept[-2:-1] == [":"] and all(re.fullmatch(_NUMBER, end) for end in kept[-3::2]):
             in_slice_or_dict = sum(map(kept.count, "[{")) > sum(map(kept.count, "]}"))
-            if not (
-                in_slice_or_dict or {*kept[-4:-3], after} & {"^", "**"} or kept[-4:-3] == ["-"]
-            ):
-                kept[-3:] = ["seq", "(", kept[-3], ",", word, ")"]
+            negative = kept[-4:-3] == ["-"] and kept[-5:-4] in (["("], [","], ["="], ["%in%"])
+            start = len(kept) - 3 - negative
+            closer = {"^", "**", "-"} & {*kept[start - 1 : start]} or after in ("^", "**")
+            if not (in_slice_or_dict or closer):
+                kept[start:] = ["seq", "(", *kept[start:-2], ",", word, ")"]
     return kept
 
 

@@ -19,6 +19,7 @@ from pymc_icar._tables import composed, plain
 from pymc_icar.engines._design import check_finite
 from pymc_icar.regression import _columns
 from pymc_icar.regression._expression import Expression, absent_columns, cannot_evaluate, tokens
+from pymc_icar.regression._operators import GapError
 from pymc_icar.regression._syntax import Parts, check_distinct
 
 States = dict[str, dict[str, Any]]
@@ -55,6 +56,11 @@ def _evaluate(formula: str, expression: Expression, used: pd.DataFrame, states: 
     except MemoryError:
         raise
     except Exception as error:  # The code is the user's.
+        if isinstance(error, GapError) and len(error.args[0]) == len(used):
+            raise ValueError(
+                f"{expression.label} tests a value that is missing in the rows "
+                f"{listing(used.index[error.args[0]])}. Fill those in, or deal with them by is.na."
+            ) from None
         for name in expression.columns.values():
             if isinstance(error, TypeError):
                 _columns.check_not_time(name, used[name])
@@ -268,6 +274,7 @@ class Coding:
     parts: Parts | None = None
     """None in the pickles whose specification holds the code of its factors."""
     states: States | None = None
+    offset: np.ndarray | float = 0.0
 
     def _code(self, used: pd.DataFrame) -> np.ndarray:
         """X, and the offset as a last column."""
@@ -295,6 +302,7 @@ class Coding:
             alone = np.full_like(together[fitted:], np.inf)
         if not (
             np.allclose(together[:fitted, :-1], self.coded_sample, 1e-9, 1e-14)
+            and np.allclose(together[:fitted, -1], self.offset, 1e-9, 1e-14)
             and np.allclose(together[fitted:], alone, 1e-9, 1e-14, equal_nan=True)
         ):
             raise ValueError(
@@ -323,8 +331,8 @@ def covariates(parts: Parts, table: pd.DataFrame) -> tuple[Coding, np.ndarray, n
     specification, X = _matrix(parts.formula, parts.terms, values, used)
     if X.shape[1] == 0:
         raise ValueError('The formula has no terms. For an intercept alone, write "y ~ 1".')
-    coding = Coding(parts.formula, specification, used, X, parts, states)
-    return coding, X, _offset(parts, used, states)
+    offset = _offset(parts, used, states)
+    return Coding(parts.formula, specification, used, X, parts, states, offset), X, offset
 
 
 def absent_responses(parts: Parts, table: pd.DataFrame) -> list[Any]:

@@ -112,6 +112,8 @@ def _cut(
         edges[[0, -1]] += np.array([-1, 1]) * np.ptp(edges) / 1000
         breaks = _state.setdefault("breaks", edges)
     edges = np.sort(np.asarray(breaks, float))
+    if not np.diff(edges).all():
+        raise ValueError("The breaks are not all different.")
     codes = np.searchsorted(edges, x, "left" if right else "right") - 1
     codes[codes == len(edges) - 1] = -1
     opening, closing = (np.full(len(edges) - 1, mark) for mark in ("(]" if right else "[)"))

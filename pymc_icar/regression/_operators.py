@@ -26,6 +26,17 @@ def as_character(x: Any) -> pd.Series:
     return pd.Series(x).astype(object).map(label_of, na_action="ignore").astype(object)
 
 
+class GapError(ValueError):
+    """A test met missing values. Its argument says in which rows."""
+
+
+def _known(value: Any) -> Any:
+    """NumPy would take a comparison with a missing value for false, and the value for true."""
+    if np.ndim(value) == 1 and (gaps := np.asarray(pd.isna(value))).any():
+        raise GapError(gaps)
+    return value
+
+
 def _arithmetic(name: str, left: Any, right: Any) -> Any:
     """NumPy's would wrap a large product of integers round, and make True + True one."""
     operation = getattr(operator, name)
@@ -49,14 +60,21 @@ def _compare(name: str, left: Any, right: Any) -> Any:
     return getattr(operator, name)(left, right)
 
 
-OPERATORS = {"_arithmetic": _arithmetic, "_compare": _compare, "_numpy": np}
+OPERATORS = {"_arithmetic": _arithmetic, "_compare": _compare, "_known": _known, "_numpy": np}
 
 
 class AsInR(ast.NodeTransformer):
     """Rewrites an expression to call `OPERATORS`."""
 
-    def __init__(self, typed: set[str]) -> None:
+    def __init__(self, typed: set[str], allows_gaps: bool) -> None:
         self._typed = typed
+        self._allows_gaps = allows_gaps
+
+    def _tested(self, *nodes: ast.expr) -> list[ast.expr]:
+        """With a check of those that could have missing values."""
+        if self._allows_gaps:
+            return list(nodes)
+        return [ast.Call(ast.Name("_known"), [node], []) for node in nodes]
 
     def _call(self, function: str, *arguments: Any) -> ast.expr:
         nodes = [self.visit(e) if isinstance(e, ast.AST) else ast.Constant(e) for e in arguments]
@@ -68,7 +86,7 @@ class AsInR(ast.NodeTransformer):
             return self._call("_arithmetic", _ARITHMETIC[kind], node.left, node.right)
         # With a number, as in flags & 4, it can only be Python's test of a bit.
         if kind in _LOGIC and not any(isinstance(e, ast.Constant) for e in (node.left, node.right)):
-            return self._call(f"_numpy.{_LOGIC[kind]}", node.left, node.right)
+            return self._call(f"_numpy.{_LOGIC[kind]}", *self._tested(node.left, node.right))
         after_product = isinstance(getattr(node.left, "op", None), ast.Mult | ast.Div)
         if kind in (ast.Mod, ast.FloorDiv) and after_product and self._typed & {"%%", "%/%"}:
             raise ValueError("After * or /, write % or // in place of %% or %/%, with brackets.")
@@ -76,7 +94,7 @@ class AsInR(ast.NodeTransformer):
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.Not):
-            return self._call("_numpy.logical_not", node.operand)
+            return self._call("_numpy.logical_not", *self._tested(node.operand))
         if isinstance(node.op, ast.USub):  # pandas negates a flag as logic does.
             return self._call("_arithmetic", "mul", -1, node.operand)
         return self.generic_visit(node)
@@ -84,7 +102,13 @@ class AsInR(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         name, sides = _COMPARISONS.get(type(node.ops[0])), (node.left, *node.comparators)
         if name is None or len(sides) > 2:
+            node.left, *node.comparators = self._tested(*sides)
             return self.generic_visit(node)
         if name == "isin" and any(isinstance(each, ast.BinOp) for each in sides):
             raise ValueError("Put %in% and its two sides in brackets, apart from any arithmetic.")
-        return self._call("_compare", name, *sides)
+        return self._call("_compare", name, *self._tested(*sides))
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if getattr(node.func, "id", None) == "ifelse":
+            node.args[:1] = self._tested(*node.args[:1])
+        return self.generic_visit(node)

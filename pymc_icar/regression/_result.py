@@ -242,8 +242,8 @@ class Fit:
 
         from pymc_icar.regression._cross_validation import cross_validate
 
-        responses = self._data.as_reported().y
-        return cross_validate(self.idata, self._dataset({"y": terms}), responses, kwargs)
+        group = self._dataset({"y": terms})
+        return cross_validate(self.idata, group, self._data.as_reported(), kwargs)
 
     @cached_property
     def model(self) -> Any:

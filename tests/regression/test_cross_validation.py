@@ -10,7 +10,8 @@ import pymc as pm
 import pytest
 
 import pymc_icar as pmi
-from tests.cases import GRAPHS, simulate, weights_of
+from pymc_icar._compat import set_group
+from tests.cases import GRAPHS, Case, simulate, weights_of
 from tests.distributions.helpers import interpreted  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings(
@@ -84,12 +85,17 @@ def test_compare_pairs_numbers_with_text_and_graphs_in_other_orders():
     assert dse(full.loo(), fit("exp(y / 9) ~ a").loo()) > 0
 
 
-def test_compare_refuses_rows_that_do_not_pair():
+def test_compare_refuses_rows_that_do_not_pair(tmp_path):
     full, backwards = fit(), fit("y ~ a", order=slice(None, None, -1))
     holes = [CASE.table.assign(y=CASE.table["y"].mask(CASE.table.index == k)) for k in (3, 4)]
     renamed = fit("y ~ a", np.arange(30))
+    backwards.loo()
+    backwards.idata.to_netcdf(tmp_path / "fit.nc")
     for first, second in [
         (full.loo(), renamed.loo()),
+        (full.idata, az.from_netcdf(tmp_path / "fit.nc")),
+        [az.loo(each.idata, pointwise=True) for each in (full, backwards)],
+        (full.loo(), az.loo(full.idata, pointwise=True)),
         (backwards.loo(), pickle.loads(pickle.dumps(full)).idata),
         (full.idata, backwards.idata),
         [fit(table=table).loo() for table in holes],
@@ -117,3 +123,40 @@ def test_the_model_of_a_table_with_a_multiindex(options):
         assert np.isfinite(rows.compile_logp()(rows.initial_point()))
     logps = [model.compile_logp()(model.initial_point()) for model in models]
     assert logps[0] == pytest.approx(logps[1])
+
+
+GENERAL = simulate(GRAPHS["irregular"], layout="everything")
+
+
+def test_compare_tells_a_transformed_response_from_reordered_rows():
+    def loo(left, table):
+        return Case(f"{left} ~ a", table, GENERAL.graph).fit(chains=2, draws=150).loo()
+
+    table = GENERAL.table
+    assert dse(loo("y", table), loo("exp(y / 9)", table.set_axis(table.index + 1))) > 0
+    assert dse(loo("y", table), loo("y - b", table)) > 0
+    with pytest.raises(ValueError, match="do not pair up"):
+        dse(loo("y", table), loo("exp(y / 9)", table[::-1].reset_index(drop=True)))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_model_keeps_each_row_with_its_area_and_weight(family):
+    table = GENERAL.table.assign(y=np.abs(GENERAL.table["y"]).round())
+    table = table if family == "gaussian" else table.drop(columns="weights")
+    logps = []
+    for rows in (table, table.sort_values("area", kind="stable").reset_index(drop=True)):
+        model = Case("y ~ a", rows, GENERAL.graph).fit(family=family, draws=5, tune=20).model
+        np.testing.assert_array_equal(model.rvs_to_values[model["y"]].eval(), rows["y"])
+        rng = np.random.default_rng(0)
+        point = {name: rng.normal(size=v.shape) for name, v in model.initial_point().items()}
+        logps.append(model.compile_logp()(point))
+    assert logps[0] == pytest.approx(logps[1])
+
+
+def test_observed_data_from_a_pickle_are_put_in_the_order_of_the_terms():
+    result = GENERAL.fit(chains=2, draws=150)
+    observed = result.idata.observed_data["y"]
+    set_group(result.idata, "observed_data", observed[::-1].to_dataset())
+    result.loo()
+    assert result.idata.observed_data["y"].equals(observed)

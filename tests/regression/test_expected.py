@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import gammaln, logit
 
 import pymc_icar as pmi
+from pymc_icar.inference._families import Binomial
 from tests import dense
 from tests.cases import data_path
 from tests.checks import assert_draws_have_quantiles
@@ -99,6 +100,24 @@ def test_risks_that_map_the_age_structure_warn(formula, family):
     np.testing.assert_allclose(fit(strata(np.full(16, 0.3))).relative_risk()["mean"], 1, 0.01)
 
 
+@pytest.mark.filterwarnings("ignore:(NUTS diverged|The chains disagree)")
+def test_what_belongs_to_the_areas_is_not_taken_for_their_mix():
+    def risk(formula, table, family="poisson"):
+        options = QUICK | {"area": "area", "family": family, "spatial": "none", "draws": 100}
+        return pmi.fit(formula, table, GRAPH, **options).relative_risk()["mean"]
+
+    table, rng = strata(np.full(16, 0.1)), np.random.default_rng(0)
+    table["z"] = 5 + table["area"] / 16
+    table["smog"] = table["z"] + rng.normal(0, 0.02, 32)
+    table["cases"] = np.round(table["cases"] * np.exp(table["z"] - 5))
+    table.loc[:1, ["cases", "people"]] = 0
+    for terms in ("age + smog", "age * z"):
+        assert np.ptp(risk(f"cases ~ {terms} + offset(log(people))", table)[1:]) > 0.5
+    known = "offset(qlogis(ifelse(age == 'old', 0.05, 0.005)))"
+    with pytest.warns(pmi.ReliabilityWarning, match="differ in 'the offset'"):
+        risk(f"cbind(cases, round(people) - cases) ~ {known}", AGEING, "binomial")
+
+
 APPORTIONED = pd.DataFrame({"y": np.arange(16) % 5 * 0.3, "n": 1.25 + np.arange(16) % 3 / 4})
 Y, N = APPORTIONED["y"], APPORTIONED["n"]
 
@@ -156,6 +175,11 @@ def test_proportions_are_not_taken_for_counts_silently():
     assert (table["share"] * table["people"] != table["cases"]).any()
     result = pmi.fit("share * people ~ 1", table, GRAPH, **options)
     np.testing.assert_array_equal(result.idata.observed_data["y"], table["cases"])
+
+
+def test_the_variance_of_under_one_trial():
+    mean, trials = np.array([0.1, 0]), np.array([0.5, 0])
+    np.testing.assert_allclose(Binomial().variance(mean, trials, None), [0.5 * 0.2 * 0.8, 0])
 
 
 def test_only_counts_can_be_fractional():

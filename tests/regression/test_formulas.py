@@ -98,6 +98,7 @@ def fit(formula, table=TABLE, **options):
         ("round(z, digits = 1) + signif(x, 2)", [z.round(1), x.round(1)]),
         ("pnorm(z, 1, 2) + atan2(z, x)", [stats.norm(1, 2).cdf(z), np.arctan(z / x)]),
         ("I(x / IQR(x)) + stats::ns(z)", [x / stats.iqr(x), (z - z.min()) / np.ptp(z)]),
+        ("I(k %in% -1:2) + I(is.na(gaps) | gaps > 9)", [k < 3, np.isnan(gaps) | (gaps > 9)]),
         ("(x + z)^2", [x, z, x * z]),
     ],
 )
@@ -236,6 +237,11 @@ def test_cbind_gives_successes_and_trials():
         ("y ~ cut(age, c(30, 50, 90))", r"'cut\(age, c\(30, 50, 90\)\)' is missing"),
         ("y ~ C(k.map({1: 'a', 2: 'b'}))", "is missing.* rows 2, 5"),
         ("y ~ factor(k, levels = c(1, 2))", "is missing.* rows 2, 5"),
+        ("y ~ I(log(k - 1.5) > 0)", "tests a value that is missing in the rows 0, 3"),
+        ("log(k - 1.5) > 0 ~ x", "tests a value that is missing in the rows 0, 3"),
+        ("y ~ ifelse(log(k - 1.5), x, z)", "tests a value that is missing"),
+        ("y ~ I(cut(k, c(1, 3)) == '(1,3]')", "tests a value that is missing"),
+        ("y ~ cut(k, c(0, 1, 1, 3))", "not all different"),
         ("y ~ ifelse(gaps > 9, 1, 0)", "'gaps' is missing"),
         ("y ~ relevel(soil, 'peat')", "not among the levels 'clay'"),
         ("y ~ as.numeric(factor(age))", "labels or their ranks"),
@@ -273,6 +279,11 @@ def test_a_term_that_depends_on_other_rows_is_refused_whatever_their_order(term)
     table = TABLE.assign(x=np.sort(x))
     with pytest.raises(ValueError, match="depends on the other rows"):
         new_rows(prepared(f"y ~ {term}", table), table[3:9], NO_ARGUMENTS)
+
+
+def test_an_offset_that_depends_on_other_rows_is_refused():
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        new_rows(prepared("y ~ offset(x / max(x))"), TABLE[3:4].assign(x=50.0), NO_ARGUMENTS)
 
 
 NAMES = [
