@@ -38,7 +38,7 @@ def checked_ids(ids: Any, n: int | None = None) -> pd.Index:
 
 def comparable(ids: pd.Index) -> pd.Index:
     """Text in which "09001", 9001 and 9001.0 are alike, and so are the encodings of an accent."""
-    text = pd.Index([str(composed(each)) for each in ids], object)
+    text = ids.astype(str).str.normalize("NFC")
     return text.str.replace(r"^\s*0*(\d+?)(\.0)?\s*$", r"\1", regex=True)
 
 
