@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._ids import counts_from, find
+from pymc_icar.graph._ids import counts_from, find, is_numbering
 from pymc_icar.graph._use import check_order
 
 
@@ -73,7 +73,7 @@ def _has_ids(axis: Axis, graph: ArealGraph | None) -> bool:
 
 def _outweighs(axis: Axis, last: Axis) -> bool:
     """Ids that only count could as well be months, beside a last axis of the areas' names."""
-    if axis.name == "area" or not any(counts_from(axis.labels, first) for first in (0, 1)):
+    if axis.name == "area" or not is_numbering(axis.labels):
         return True
     if last.name == "area" or last.labels is None:
         return False

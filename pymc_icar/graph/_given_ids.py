@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar._messages import ReliabilityWarning, listing, warn
-from pymc_icar.graph._ids import checked_ids, counts_from, find, is_row_numbers
-from pymc_icar.graph._parsed import Parsed, is_numbering
+from pymc_icar.graph._ids import checked_ids, counts_from, find, is_numbering, is_row_numbers
+from pymc_icar.graph._parsed import Parsed
 
 _REMEDY = (
     "Give the file's own ids as ids=, or to rename the areas in the order in which they are read, "

@@ -19,6 +19,10 @@ def counts_from(ids: pd.Index, first: int) -> bool:
     return pd.api.types.is_integer_dtype(ids) and is_row_numbers(ids.sort_values() - first)
 
 
+def is_numbering(ids: pd.Index) -> bool:
+    return counts_from(ids, 0) or counts_from(ids, 1)
+
+
 def checked_ids(ids: Any, n: int | None = None) -> pd.Index:
     index = one_spelling(pd.Index(ids, copy=True).to_flat_index())
     if n is not None and len(index) != n:

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from pymc_icar._messages import listing
-from pymc_icar.graph._ids import counts_from, find
+from pymc_icar.graph._ids import find, is_numbering
 
 TRUNCATED = "The file is truncated: export or copy it again."
 _PLACEHOLDERS = ("", "-", "unknown", "na", "none", "null")
@@ -98,10 +98,6 @@ def geoda_header(line: list[str]) -> tuple[int, str | None]:
     """Either the count alone, or a flag, the count, the map's name and the ids' column."""
     n = as_count(line[min(1, len(line) - 1)], "The number of areas in the header")
     return n, column_name(line[-1]) if len(line) >= 4 else None
-
-
-def is_numbering(ids: pd.Index) -> bool:
-    return counts_from(ids, 0) or counts_from(ids, 1)
 
 
 def in_numbered_order(matrix: sp.csr_array, ids: pd.Index) -> Parsed:

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from pymc_icar._messages import listing
-from pymc_icar.graph._ids import checked_ids
+from pymc_icar.graph._ids import checked_ids, is_numbering
 from pymc_icar.graph._parsed import (
     TRUNCATED,
     Parsed,
@@ -17,7 +17,6 @@ from pymc_icar.graph._parsed import (
     geoda_header,
     in_numbered_order,
     is_count,
-    is_numbering,
     link_matrix,
     split_lines,
     typed,

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from pymc_icar.graph._ids import checked_ids
+from pymc_icar.graph._ids import checked_ids, is_numbering
 from pymc_icar.graph._parsed import (
     TRUNCATED,
     Parsed,
     column_name,
     in_numbered_order,
-    is_numbering,
     link_matrix,
 )
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from pymc_icar._messages import listing
 from pymc_icar.graph._given_ids import positions_in
-from pymc_icar.graph._ids import checked_ids, find
+from pymc_icar.graph._ids import checked_ids, find, is_numbering
 from pymc_icar.graph._parsed import (
     TRUNCATED,
     Parsed,
@@ -13,7 +13,6 @@ from pymc_icar.graph._parsed import (
     column_name,
     ends_within_line,
     geoda_header,
-    is_numbering,
     link_matrix,
     marks_island,
     split_lines,

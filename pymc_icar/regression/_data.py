@@ -1,6 +1,7 @@
 """From a formula, a table and a graph to checked arrays."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -92,6 +93,7 @@ class RegressionData:
     def row_dim(self) -> str:
         return "area" if np.array_equal(self.rows.area, np.arange(self.graph.n)) else "row"
 
+    @cached_property
     def reported_order(self) -> np.ndarray:
         """Of the fitted rows in `.idata` and `.model`: the graph's, or else by their labels."""
         return np.arange(self.rows.n) if self.row_dim == "area" else ascending(self.coords["row"])
@@ -100,7 +102,7 @@ class RegressionData:
         """With `fitted` in that order."""
         if self.row_dim == "area":
             return self
-        order = self.reported_order()
+        order = self.reported_order
         rows = Rows(self.rows.laplacian, self.rows.area[order], self.rows.weights[order])
         return replace(self, fitted=self.fitted[order], rows=rows)
 
@@ -172,7 +174,7 @@ def prepare(
     labels = None if area is None else labels_of("area", area, table)
     parts = parse(formula, list(table.columns))
     _check_trials_source(parts, family, trials)
-    y = _formula.response(parts, table)
+    y, own_trials = _formula.response(parts, table)
     coding, X, own_offset = _formula.covariates(parts, table)
     graph = _graph(W, geometry, labels, table)
     if labels is None:
@@ -186,7 +188,7 @@ def prepare(
         check_fingerprints(table, areas, graph)
         check_against_map(table, geometry, areas, graph)
     log_exposure = family in ("poisson", "negative_binomial")
-    totals = _formula.trials(parts, table) if trials is None else trials
+    totals = own_trials if trials is None else trials
     table_rows = _table_rows(table, areas, X, own_offset, weights, offset, totals, log_exposure)
     fitted = np.flatnonzero(~np.isnan(y))
     check_weights(table_rows.weights[fitted], table.index[fitted])

@@ -227,9 +227,12 @@ def _filled(tree: ast.AST) -> set[str]:
     return names
 
 
+def used_columns(expressions: Iterable[Expression]) -> list[Any]:
+    return list(dict.fromkeys(name for each in expressions for name in each.columns.values()))
+
+
 def absent_columns(expressions: Iterable[Expression], table: pd.DataFrame) -> list[Any]:
-    names = dict.fromkeys(name for each in expressions for name in each.columns.values())
-    return [name for name in names if name not in table.columns]
+    return [name for name in used_columns(expressions) if name not in table.columns]
 
 
 def cannot_evaluate(formula: str, cause: object, names: Iterable[Any]) -> ValueError:

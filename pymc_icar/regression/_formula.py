@@ -18,7 +18,13 @@ from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar._tables import composed, plain
 from pymc_icar.engines._design import check_finite
 from pymc_icar.regression import _columns
-from pymc_icar.regression._expression import Expression, absent_columns, cannot_evaluate, tokens
+from pymc_icar.regression._expression import (
+    Expression,
+    absent_columns,
+    cannot_evaluate,
+    tokens,
+    used_columns,
+)
 from pymc_icar.regression._operators import GapError
 from pymc_icar.regression._syntax import Parts, check_distinct
 
@@ -27,12 +33,6 @@ States = dict[str, dict[str, Any]]
 
 # Of X, while formulaic builds it and the fit factorises it.
 _COPIES = 6
-
-
-def _read(formula: str, expressions: Collection[Expression], table: pd.DataFrame) -> pd.DataFrame:
-    """The columns that the expressions use."""
-    names = dict.fromkeys(name for each in expressions for name in each.columns.values())
-    return _read_columns(formula, names, table)
 
 
 def _read_columns(formula: str, names: Collection[Any], table: pd.DataFrame) -> pd.DataFrame:
@@ -105,7 +105,7 @@ def _where_known(
     formula: str, expression: Expression, table: pd.DataFrame, what: str
 ) -> np.ndarray:
     """NaN where a column is missing, but never where a transform fails."""
-    used = _read(formula, [expression], table)
+    used = _read_columns(formula, used_columns([expression]), table)
     present = used[_needed([expression])].notna().all(axis=1).to_numpy(bool)
     values = np.full(len(table), np.nan)
     if present.any():
@@ -116,7 +116,7 @@ def _where_known(
     return values
 
 
-def trials(parts: Parts, table: pd.DataFrame) -> np.ndarray | None:
+def _trials(parts: Parts, table: pd.DataFrame) -> np.ndarray | None:
     """Those of a left side cbind(successes, failures)."""
     if parts.trials is None:
         return None
@@ -129,16 +129,17 @@ def new_trials(parts: Parts, table: pd.DataFrame) -> np.ndarray | None:
             f"The fit took its trials from cbind, and new_data has no column {listing(absent)}. "
             "Pass trials= here, or trials=1 for probabilities."
         )
-    return trials(parts, table)
+    return _trials(parts, table)
 
 
-def response(parts: Parts, table: pd.DataFrame) -> np.ndarray:
+def response(parts: Parts, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
+    """Also the trials of a cbind."""
     values = _where_known(parts.formula, parts.response, table, "The response")
-    if (totals := trials(parts, table)) is not None:
+    if (totals := _trials(parts, table)) is not None:
         values[np.isnan(totals)] = np.nan
     if np.isnan(values).all():
         raise ValueError("The response is missing in every row. Check that it is the right column.")
-    return values
+    return values, totals
 
 
 def _kind(value: Any) -> str | None:
@@ -259,7 +260,7 @@ def _offset(parts: Parts, used: pd.DataFrame, states: States) -> np.ndarray:
 
 
 def _check_complete(parts: Parts, used: pd.DataFrame) -> None:
-    for name in _needed([*parts.factors.values(), *parts.offsets]):
+    for name in _needed(parts.right_side):
         _columns.check_present(name, used[name])
 
 
@@ -316,10 +317,10 @@ class Coding:
 
 def covariates(parts: Parts, table: pd.DataFrame) -> tuple[Coding, np.ndarray, np.ndarray]:
     """Also X and the offset."""
-    used = _read(parts.formula, [*parts.factors.values(), *parts.offsets], table)
+    used = _read_columns(parts.formula, used_columns(parts.right_side), table)
     _check_complete(parts, used)
-    known_text = {n for e in parts.factors.values() if e.takes_text for n in e.columns.values()}
-    for name in (n for e in parts.factors.values() for n in e.columns.values()):
+    known_text = used_columns(each for each in parts.factors.values() if each.takes_text)
+    for name in used_columns(parts.factors.values()):
         if name not in known_text:
             _columns.check_no_numbers_as_text(name, used[name])
     for name in used.select_dtypes("category"):
@@ -337,5 +338,5 @@ def covariates(parts: Parts, table: pd.DataFrame) -> tuple[Coding, np.ndarray, n
 
 def absent_responses(parts: Parts, table: pd.DataFrame) -> list[Any]:
     """The columns that the table lacks and that only the left side reads."""
-    on_right = absent_columns([*parts.factors.values(), *parts.offsets], table)
+    on_right = absent_columns(parts.right_side, table)
     return [name for name in absent_columns([parts.response], table) if name not in on_right]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 
 from pymc_icar._parallel import cores
+from pymc_icar.distributions._precision import double_precision
 from pymc_icar.distributions._priors import LogFlat
 from pymc_icar.inference._draws import Draws
 from pymc_icar.inference._gamma import PowerOfTau
@@ -18,11 +18,6 @@ from pymc_icar.regression._data import RegressionData
 from pymc_icar.regression._density_nuts import usable_nutpie
 from pymc_icar.regression._pymc import add_likelihood, tau_prior
 from pymc_icar.regression._samplers import quiet_pymc, sampler_statistics
-
-
-def _double_precision() -> Any:
-    """The user's floatX is for their own models."""
-    return pytensor.config.change_flags(floatX="float64")
 
 
 def _sampler_options(chains: int) -> dict[str, Any]:
@@ -61,7 +56,8 @@ def sample_nuts(
     null_share = np.zeros(p)
     null_share[: len(design.null_rows)] = np.minimum(np.diagonal(design.null_rows) ** 2, 1)
 
-    with _double_precision(), pm.Model(model=None) as model:
+    # The user's floatX is for their own models.
+    with double_precision(), pm.Model(model=None) as model:
         tau = tau_prior(data, prior, engine)
         # On the model, because nutpie ignores the initvals of pm.sample.
         model.set_initval(tau, np.exp(psi))
@@ -86,7 +82,7 @@ def sample_nuts(
         )
     # A gamma prior's rate makes a steep wall at small variances, which needs shorter steps.
     target_accept = 0.95 if isinstance(posterior.prior, PowerOfTau) else 0.9
-    with _double_precision(), quiet_pymc(), model:
+    with double_precision(), quiet_pymc(), model:
         idata = pm.sample(
             draws=shape[1],
             chains=shape[0],

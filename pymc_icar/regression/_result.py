@@ -238,7 +238,7 @@ class Fit:
         """
         terms = self._solved.log_likelihood()
         if self._data.row_dim == "row":
-            terms = terms[..., self._data.reported_order()]
+            terms = terms[..., self._data.reported_order]
 
         from pymc_icar.regression._cross_validation import cross_validate
 

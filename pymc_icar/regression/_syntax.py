@@ -29,6 +29,10 @@ class Parts:
     factors: dict[str, Expression]
     offsets: tuple[Expression, ...]
 
+    @property
+    def right_side(self) -> list[Expression]:
+        return [*self.factors.values(), *self.offsets]
+
 
 def _depths(words: Sequence[str]) -> list[int]:
     """The number of brackets that are open after each token."""
