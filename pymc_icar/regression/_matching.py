@@ -52,7 +52,8 @@ def _id_column(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
         elif 2 * areas[areas >= 0].nunique() > graph.n and not counts_from(ids, 1):
             # With a few mistyped it is still the ids, unless the others confirm the rows' order.
             moved = ((areas >= 0) & (areas != np.arange(graph.n))).any()
-            nearly += [labels] if moved or not graph._ordered else []
+            if moved or not graph._ordered:
+                nearly.append(labels)
     # 1 to n may as well be a rank.
     if len(holding) > 1 or (holding and counts_from(ids, 1)):
         raise ValueError(

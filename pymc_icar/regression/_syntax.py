@@ -12,7 +12,14 @@ from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from pymc_icar._messages import ReliabilityWarning, listing, warn
-from pymc_icar.regression._expression import Expression, Reader, cannot_evaluate, is_name, tokens
+from pymc_icar.regression._expression import (
+    Expression,
+    Reader,
+    cannot_evaluate,
+    is_name,
+    tokens,
+    used_columns,
+)
 
 _DEPTH = dict.fromkeys("([{", 1) | dict.fromkeys(")]}", -1)
 _SQUARED = re.compile(r"(f\d+) (?:\^|\*\*)|\( (f\d+) \) (?:\^|\*\*)|(f\d+) [*:] \3\b")
@@ -154,7 +161,7 @@ def _warn_of_lost_terms(right: _RightSide, terms: list[Term], names: list[Any]) 
         )
     kept = {factor.expr for term in terms for factor in term.factors}
     removed = [each for symbol, each in right.expressions.items() if symbol not in kept]
-    unknown = {name for each in removed for name in each.columns.values()} - {*names, "geometry"}
+    unknown = set(used_columns(removed)) - {*names, "geometry"}
     if unknown:
         warn(
             f"The formula takes out {listing(sorted(unknown))}, but the table has no such column. "
@@ -211,7 +218,7 @@ def parse(formula: str, names: Sequence[Any], quiet: bool = False) -> Parts:
         if _depths(sides[1])[-1:] not in ([], [0]):
             raise ValueError("Its brackets do not match.")
         response, trials = _left(sides[0], reader)
-        on_left = {*response.columns.values(), *(trials.columns.values() if trials else ())}
+        on_left = set(used_columns([response, trials] if trials else [response]))
         unused = [name for name in names if name not in on_left]
         right = _right(sides[1], reader, list(names), unused, quiet)
     except (ValueError, SyntaxError) as error:
