@@ -6,6 +6,8 @@ The names in ``__all__`` are the public API. Everything in the subpackages is in
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from pymc_icar import _moved  # noqa: F401  Opening a pickle imports this package first.
+
 if TYPE_CHECKING:
     from pymc_icar._messages import DisconnectedGraphWarning, ReliabilityWarning
     from pymc_icar.distributions._autologistic import Autologistic
