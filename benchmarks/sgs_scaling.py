@@ -4,7 +4,7 @@ from functools import partial
 
 from benchmarks import problems
 from benchmarks.measure import median_seconds, print_machine, verdict
-from pymc_icar.inference._sgs import SWEEPS_PER_DRAW
+from pymc_icar.gaussian._sgs import SWEEPS_PER_DRAW
 
 ITERATIONS = 15_000
 

@@ -10,6 +10,8 @@ from pymc_icar import _moved  # noqa: F401  Opening a pickle imports this packag
 
 if TYPE_CHECKING:
     from pymc_icar._messages import DisconnectedGraphWarning, ReliabilityWarning
+    from pymc_icar.autologistic._model import AutologisticPrior
+    from pymc_icar.data._expected import expected_counts
     from pymc_icar.distributions._autologistic import Autologistic
     from pymc_icar.distributions._car import ProperCAR
     from pymc_icar.distributions._car_prior import CARJeffreysPrior
@@ -17,18 +19,16 @@ if TYPE_CHECKING:
     from pymc_icar.distributions._moran import MoranEffect
     from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
     from pymc_icar.distributions._sum_zero import SumZeroICAR
+    from pymc_icar.gaussian._gamma import GammaPrior
     from pymc_icar.graph._areal import ArealGraph
-    from pymc_icar.inference._autologistic import AutologisticPrior
-    from pymc_icar.inference._gamma import GammaPrior
-    from pymc_icar.inference._pc import PCPrior
+    from pymc_icar.latent._pc import PCPrior
     from pymc_icar.regression._comparison import PriorComparison, compare_priors
     from pymc_icar.regression._coverage import coverage
     from pymc_icar.regression._densities import kl_divergence, neighbor_correlation, prior_density
-    from pymc_icar.regression._expected import expected_counts
     from pymc_icar.regression._fit import fit
-    from pymc_icar.regression._result import Fit
     from pymc_icar.regression._select import Selection, select
     from pymc_icar.regression._simulate import simulate
+    from pymc_icar.results._fit import Fit
     from pymc_icar.steps._centered_gibbs import CenteredGibbs
     from pymc_icar.steps._sgs import SGS
     from pymc_icar.steps._spm import LaplaceApproximation, spm
@@ -75,17 +75,17 @@ _MODULES = {
     "ApproxReferencePrior": "distributions._priors",
     "ArealGraph": "graph._areal",
     "Autologistic": "distributions._autologistic",
-    "AutologisticPrior": "inference._autologistic",
+    "AutologisticPrior": "autologistic._model",
     "CARJeffreysPrior": "distributions._car_prior",
     "CenteredGibbs": "steps._centered_gibbs",
     "DisconnectedGraphWarning": "_messages",
-    "Fit": "regression._result",
-    "GammaPrior": "inference._gamma",
+    "Fit": "results._fit",
+    "GammaPrior": "gaussian._gamma",
     "LaplaceApproximation": "steps._spm",
     "LogFlat": "distributions._priors",
     "MarginalICAR": "distributions._marginal",
     "MoranEffect": "distributions._moran",
-    "PCPrior": "inference._pc",
+    "PCPrior": "latent._pc",
     "PriorComparison": "regression._comparison",
     "ProperCAR": "distributions._car",
     "ReferencePrior": "distributions._priors",
@@ -94,7 +94,7 @@ _MODULES = {
     "SumZeroICAR": "distributions._sum_zero",
     "compare_priors": "regression._comparison",
     "coverage": "regression._coverage",
-    "expected_counts": "regression._expected",
+    "expected_counts": "data._expected",
     "fit": "regression._fit",
     "kl_divergence": "regression._densities",
     "neighbor_correlation": "regression._densities",

@@ -16,7 +16,7 @@ import pytest
 from numba.core.caching import IndexDataCacheFile
 
 import pymc_icar as pmi
-from pymc_icar.inference._latent_kernel import log_density
+from pymc_icar.latent._kernel import log_density
 from tests.short_fits import digests
 
 PACKAGE = Path(pmi.__file__).parent
@@ -31,7 +31,7 @@ def output(code, folder=PACKAGE.parent, **environment):
 
 ELSEWHERE = """
 import json
-from pymc_icar.inference._latent_kernel import log_density
+from pymc_icar.latent._kernel import log_density
 from tests.short_fits import digests
 print(json.dumps([digests(), bool(log_density.stats.cache_hits)]))
 """
@@ -63,7 +63,7 @@ import importlib, pathlib, numpy as np
 for path in pathlib.Path("pymc_icar").rglob("*.py"):
     if "@compiled" in path.read_text("utf-8") or "@njit" in path.read_text("utf-8"):
         importlib.import_module(".".join(path.with_suffix("").parts))
-from pymc_icar.inference._latent_field import mean_unit
+from pymc_icar.latent._field import mean_unit
 assert mean_unit.stats.cache_path is None
 print(mean_unit(1.0, 1.0, 1.0, 2.0))
 """

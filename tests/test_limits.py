@@ -104,7 +104,7 @@ def test_workers_keep_to_the_quota_unless_told_otherwise(machine):
 
 
 def test_pm_sample_keeps_to_the_quota(machine, monkeypatch):
-    from pymc_icar.regression import _nuts
+    from pymc_icar.models import _nuts
 
     machine("0::/job", {f"{V2}/job/cpu.max": "300 100"})
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
@@ -117,7 +117,8 @@ def test_pm_sample_keeps_to_the_quota(machine, monkeypatch):
 CAPPED = """
 import resource, numpy as np, pandas as pd, psutil, pytest, pymc_icar as pmi
 from pymc_icar._memory import available_bytes
-from pymc_icar.regression import _counts, _density_nuts
+from pymc_icar.models import _counts
+from pymc_icar.models import _density_nuts
 
 def refused(side, **options):
     table, graph = pd.DataFrame({"y": np.arange(side**2) % 5}), pmi.ArealGraph.lattice(side, side)

@@ -11,7 +11,10 @@ import pytest
 import pymc_icar as pmi
 from pymc_icar.__main__ import _example_map, _main
 
-LAYERS = ["graph", "engines", "inference", "distributions", "steps", "regression"]
+LAYERS = [
+    *("graph", "engines", "gaussian", "latent", "autologistic", "data", "distributions"),
+    *("selection", "results", "steps", "models", "regression"),
+]
 
 
 def test_every_export_loads():

@@ -18,7 +18,7 @@ import pymc_icar as pmi
 from benchmarks.measure import print_machine
 from benchmarks.studies.panels import COLOURS
 from benchmarks.studies.runner import PUBLISHED, normal_covariates
-from pymc_icar.inference._sgs import SWEEPS_PER_DRAW
+from pymc_icar.gaussian._sgs import SWEEPS_PER_DRAW
 
 ITERATIONS, REPEATS = 15_000, 3
 # Their Table 1, in R on a laptop: seconds of SGS and of SDP, by the side of the lattice.

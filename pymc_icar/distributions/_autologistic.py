@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 
 from pymc_icar._messages import listing
+from pymc_icar.autologistic._coupling import Coupler, Network
+from pymc_icar.autologistic._model import MOST_ENUMERATED, all_maps, centred_field
 from pymc_icar.distributions._base import (
     FixedDataRV,
     MapDistribution,
@@ -23,8 +25,6 @@ from pymc_icar.distributions._base import (
     varies_by_area,
 )
 from pymc_icar.distributions._callback import Callback
-from pymc_icar.inference._autologistic import MOST_ENUMERATED, all_maps, centred_field
-from pymc_icar.inference._coupling import Coupler, Network
 
 # A key is made of uniforms, 16 bits from each, which single precision also has.
 _KEY_PARTS = 4

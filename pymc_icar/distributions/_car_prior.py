@@ -24,7 +24,7 @@ from pymc_icar.distributions._callback import Callback
 from pymc_icar.distributions._car import CARMap, at_rho, tabulate
 from pymc_icar.distributions._layout import fixed_covariates
 from pymc_icar.engines._car_block import RhoRange
-from pymc_icar.inference._car_priors import CARPrior, improper, weighted_basis
+from pymc_icar.gaussian._car_priors import CARPrior, improper, weighted_basis
 
 _KINDS = ("independence_jeffreys", "jeffreys_rule", "reference")
 

@@ -26,7 +26,7 @@ from pymc_icar.distributions._base import (
 from pymc_icar.distributions._callback import Callback
 from pymc_icar.distributions._layout import Layout, fixed_covariates
 from pymc_icar.distributions._series import interpolate
-from pymc_icar.inference._priors import DEFAULT_A, ReferenceCurve, reference_curve
+from pymc_icar.gaussian._priors import DEFAULT_A, ReferenceCurve, reference_curve
 
 
 class LogFlatRV(RandomVariable):

@@ -1,1 +1,1 @@
-"""Formula and table in, labelled results out. Internal."""
+"""The public workflows: fit, select, compare, simulate, coverage and load. Internal."""

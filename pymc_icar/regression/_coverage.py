@@ -16,8 +16,8 @@ from pymc_icar._workers import check_jobs
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.regression._fit import fit
 from pymc_icar.regression._replicates import EFFECT_VARIANCE, Analysis, Outcome, outcomes
-from pymc_icar.regression._result import check_prob
 from pymc_icar.regression._simulate import DEPENDENCE, Truth, prepare_design
+from pymc_icar.results._fit import check_prob
 
 _FIT_KEYWORDS = ("spatial", "method", "prior", "engine", "draws", "chains", "tune")
 

@@ -13,11 +13,11 @@ from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.engines._design import checked_covariates, column_names, standardise
 from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._rows import Rows
+from pymc_icar.gaussian import _priors
+from pymc_icar.gaussian._car_priors import CAR_PRIORS, CARPrior, weighted_basis
+from pymc_icar.gaussian._gamma import PRESETS, GammaPrior, log_marginal_density
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._use import as_graph, check_order
-from pymc_icar.inference import _priors
-from pymc_icar.inference._car_priors import CAR_PRIORS, CARPrior, weighted_basis
-from pymc_icar.inference._gamma import PRESETS, GammaPrior, log_marginal_density
 
 _DEFAULT_TAU = np.logspace(-3, 3, 121)
 

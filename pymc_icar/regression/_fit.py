@@ -8,10 +8,10 @@ import numpy as np
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
+from pymc_icar.data._data import prepare
 from pymc_icar.engines._choice import ENGINES
-from pymc_icar.regression._data import prepare
-from pymc_icar.regression._result import Fit
-from pymc_icar.regression._solved import Request
+from pymc_icar.results._fit import Fit
+from pymc_icar.results._solved import Request
 
 # The module whose solve() fits each model; imported late, since some need PyMC.
 _GAUSSIAN = {"icar": "_icar", "car": "_car", "none": "_icar", "moran": "_moran"}
@@ -198,5 +198,5 @@ def fit(
         f"Keeping {chains:,} x {draws:,} draws",
         "Ask for fewer draws.",
     )
-    solved = import_module(f"{__package__}.{solver}").solve(regression, request)
+    solved = import_module(f"pymc_icar.models.{solver}").solve(regression, request)
     return Fit(solved, int(rng.integers(2**63)))

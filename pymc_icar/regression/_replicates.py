@@ -8,13 +8,13 @@ import numpy as np
 
 from pymc_icar._messages import collected_warnings
 from pymc_icar._workers import spread
+from pymc_icar.data._data import RegressionData
+from pymc_icar.gaussian._marginals import estimate_and_interval
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.inference._marginals import estimate_and_interval
-from pymc_icar.regression import _car, _icar
-from pymc_icar.regression._data import RegressionData
-from pymc_icar.regression._diagnostics import warn_if_unreliable
+from pymc_icar.models import _car, _icar
 from pymc_icar.regression._simulate import Truth
-from pymc_icar.regression._solved import Request
+from pymc_icar.results._diagnostics import warn_if_unreliable
+from pymc_icar.results._solved import Request
 
 EFFECT_VARIANCE = "sigma2/tau"
 # An analysis that fails on this many data sets from the start is taken to be a mistake.

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, warn
+from pymc_icar.data._data import RegressionData, prepare
 from pymc_icar.engines._choice import ENGINES, make_engine
-from pymc_icar.inference import _subsets
-from pymc_icar.inference._averaging import AveragedCoefficients
-from pymc_icar.inference._posterior import check_proper
-from pymc_icar.inference._search import ModelSpace, Outcome, enumerate_models, search_models
-from pymc_icar.regression._data import RegressionData, prepare
+from pymc_icar.gaussian._posterior import check_proper
+from pymc_icar.models._icar import checked_design
 from pymc_icar.regression._fit import fit
-from pymc_icar.regression._icar import checked_design
-from pymc_icar.regression._result import Fit, check_prob
-from pymc_icar.regression._terms import Candidates
+from pymc_icar.results._fit import Fit, check_prob
+from pymc_icar.selection import _subsets
+from pymc_icar.selection._averaging import AveragedCoefficients
+from pymc_icar.selection._candidates import Candidates
+from pymc_icar.selection._search import ModelSpace, Outcome, enumerate_models, search_models
 
 _ENUMERATE_UP_TO_TERMS, _MOST_TERMS_TO_ENUMERATE = 22, 35
 _WORST_ERROR = 0.03

@@ -11,7 +11,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 
-from pymc_icar.inference._centered_sweep import centered_sweep, noise_size
+from pymc_icar.gaussian._centered_sweep import centered_sweep, noise_size
 from pymc_icar.steps._effect_structure import read_effect, read_gaussian_term
 from pymc_icar.steps._point_function import PointFunction
 

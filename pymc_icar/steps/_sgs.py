@@ -12,7 +12,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_icar.engines._table import Table
-from pymc_icar.inference._sgs import SWEEPS_PER_DRAW, Chain
+from pymc_icar.gaussian._sgs import SWEEPS_PER_DRAW, Chain
 from pymc_icar.steps._conditionals import Conditionals
 from pymc_icar.steps._structure import Unsuitable, current_data, read_structure, table_for
 

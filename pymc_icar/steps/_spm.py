@@ -22,8 +22,8 @@ from pymc_icar._progress import track
 from pymc_icar.distributions._base import Tensor, current_value, evaluated, parameters
 from pymc_icar.distributions._marginal import expected_logp
 from pymc_icar.distributions._precision import double_precision, widen_graph
-from pymc_icar.inference._newton import NoModeError, covariance_root, find_mode, improve
-from pymc_icar.inference._spm import warn_if_small
+from pymc_icar.gaussian._spm import warn_if_small
+from pymc_icar.steps._newton import NoModeError, covariance_root, find_mode, improve
 from pymc_icar.steps._structure import free_parents, marginal_likelihoods
 
 

@@ -10,8 +10,8 @@ import pytest
 import scipy.sparse as sp
 
 import pymc_icar as pmi
-from pymc_icar.inference._mixing import MixingPrior
-from pymc_icar.regression._count_models import _icar_effect
+from pymc_icar.latent._mixing import MixingPrior
+from pymc_icar.models._count_models import _icar_effect
 from tests.distributions.helpers import disconnected_on_purpose, sample
 
 GRAPH = pmi.ArealGraph.lattice(3, 3)

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import pymc_icar as pmi
-from pymc_icar.regression import _icar
+from pymc_icar.models import _icar
 from tests import cases
 
 GRAPH = pmi.ArealGraph(cases.GRAPHS["irregular"])

@@ -1,0 +1,1 @@
+"""The autologistic model: coupling, pseudolikelihood and exchange. Internal."""

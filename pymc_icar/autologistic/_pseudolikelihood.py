@@ -1,0 +1,130 @@
+"""Maximum pseudolikelihood for the centred autologistic model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import linprog
+
+from pymc_icar.autologistic._coupling import Network
+from pymc_icar.autologistic._model import centred_field
+from pymc_icar.autologistic._pseudolikelihood_kernel import evaluate
+from pymc_icar.engines._design import orthonormalise
+
+_MOST_STEPS = 200
+_CONVERGED = 1e-7
+# Less curvature than this is a standard error of 10,000 on the scale of the log odds.
+FLAT = 1e-8
+
+
+class Point(NamedTuple):
+    """A value of theta, with the objective, its gradient and minus its Hessian."""
+
+    theta: np.ndarray
+    value: float
+    score: np.ndarray
+    information: np.ndarray
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One response an area, in coordinates theta where X has orthogonal columns of variance 1.
+
+    The user's (beta, eta) is `to_user @ theta`. `penalty` is a normal prior's mean and precision.
+    """
+
+    network: Network
+    X: np.ndarray
+    offset: np.ndarray
+    y: np.ndarray
+    to_user: np.ndarray
+    penalty: tuple[np.ndarray, np.ndarray] | None = None
+
+    @classmethod
+    def standardised(
+        cls,
+        network: Network,
+        X: np.ndarray,
+        offset: np.ndarray,
+        y: np.ndarray,
+        names: Sequence[str],
+    ) -> "Problem":
+        (Q, T), scale = orthonormalise(X, names), np.sqrt(len(X))
+        to_user = block_diag(scale * T, 1 / network.unit)
+        return cls(network, np.ascontiguousarray(scale * Q), 1.0 * offset, 1.0 * y, to_user)
+
+    def field(self, theta: np.ndarray) -> np.ndarray:
+        return centred_field(self.network.adjacency, self.offset + self.X @ theta[:-1], theta[-1])
+
+    def at(self, theta: np.ndarray) -> Point:
+        """Only the lower triangle of the information is to be read."""
+        size, arrays = len(theta), (self.network.links, self.X, self.offset, self.y)
+        score, information = np.zeros(size), np.zeros((size, size))
+        value = evaluate(*arrays, theta, np.empty((3, len(self.y))), score, information)
+        if self.penalty is not None:
+            mean, precision = self.penalty
+            pull = precision @ (theta - mean)
+            value -= pull @ (theta - mean) / 2
+            score, information = score - pull, information + precision
+        return Point(theta, value, score, information)
+
+
+def climb(problem: Problem, start: np.ndarray, free: slice = slice(None)) -> tuple[Point, bool]:
+    """Newton's method on the `free` entries: its last point, and whether that is a maximum.
+
+    Under separation the steps stay long while the surface flattens, so convergence is judged by
+    the step and never by the gain.
+    """
+    point, step = problem.at(start), np.zeros(len(start))
+    for _ in range(_MOST_STEPS):
+        curvatures, axes = np.linalg.eigh(point.information[free, free])
+        slopes = point.score[free] @ axes
+        if abs(curvatures[0]) < FLAT and slopes @ slopes < FLAT**2:
+            break
+        step[free] = axes @ (slopes / np.maximum(np.abs(curvatures), FLAT**2))
+        length = np.sqrt(step @ step)
+        if length < _CONVERGED:
+            return point, bool(curvatures[0] > FLAT)
+        # Short steps stay on the hill where they began.
+        step *= min(1, max(1, np.sqrt(point.theta @ point.theta) / 4) / length)
+        least = point.value - 1e-12 * (1 + abs(point.value))
+        while not (trial := problem.at(point.theta + step)).value >= least:
+            step /= 2
+        point = trial
+    return point, False
+
+
+def summits(problem: Problem) -> list[tuple[Point, bool]]:
+    """The distinct ends of several climbs, highest first.
+
+    An area's log odds fall with its neighbours' mu, so at strong dependence a low, a middling and
+    a high mu can give nearly the same model. The starts cover the three.
+    """
+    size = problem.X.shape[1] + 1
+    logistic = climb(problem, np.zeros(size), slice(-1))[0].theta
+    found = [climb(problem, logistic)]
+    first, level = found[0][0].theta, np.append(problem.X.mean(axis=0), 0)
+    mean = level @ first + problem.offset.mean()
+    for target in (-3, 0, 3):
+        point, finite = climb(problem, first + (target - mean) * level)
+        if finite and all(np.abs(point.theta - other.theta).max() > 1e-3 for other, _ in found):
+            found.append((point, finite))
+    # On a regular graph they can tie, and then the one nearest the logistic fit stays first.
+    return sorted(found, key=lambda summit: round(found[0][0].value - summit[0].value, 6))
+
+
+def inverse_information(point: Point, least: float = FLAT) -> np.ndarray:
+    curvatures, axes = np.linalg.eigh(point.information)
+    return axes / np.maximum(curvatures, least) @ axes.T
+
+
+def separating_direction(problem: Problem) -> np.ndarray | None:
+    """Coefficients, in theta's coordinates, that put no area on the wrong side of zero."""
+    size = problem.X.shape[1]
+    if climb(replace(problem, penalty=None), np.zeros(size + 1), slice(-1))[1]:
+        return None
+    signed = (2 * problem.y - 1)[:, None] * problem.X
+    best = linprog(-signed.sum(axis=0), -signed, np.zeros(len(signed)), bounds=(-1, 1))
+    return best.x if best.success and -best.fun > 1e-6 else None

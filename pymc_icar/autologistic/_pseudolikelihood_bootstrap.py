@@ -1,0 +1,69 @@
+"""The parametric bootstrap at the pseudolikelihood estimate: of the score, or of the estimate."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from pymc_icar._progress import progress
+from pymc_icar._workers import workers
+from pymc_icar.autologistic._coupling import Coupler, random_keys
+from pymc_icar.autologistic._pseudolikelihood import Point, Problem, climb, inverse_information
+
+# Roughly what a score and a refit cost: in sweeps, and in work that does not grow with the map.
+_OTHER_WORK = {False: (10, 2**15), True: (80, 2**19)}
+
+
+class _Replicates:
+    """Each depends on its key alone, so it does not matter how the keys are shared out."""
+
+    def __init__(self, problem: Problem, theta: np.ndarray, keys: np.ndarray, refit: bool) -> None:
+        self.problem, self.theta, self.keys, self.refit = problem, theta, keys, refit
+        self.coupler, self.field = Coupler(problem.network), problem.field(theta)
+        self.done, self.total = 0, len(keys)
+        self.results = np.empty((len(keys), len(theta)))
+        self.finite = np.ones(len(keys), dtype=bool)
+
+    def advance(self) -> Self:
+        self.coupler.new_piece()
+        sweeps, overhead = _OTHER_WORK[self.refit]
+        while self.done < self.total:
+            y = self.coupler.attempt(self.field, self.theta[-1], self.keys[self.done])
+            if y is None:
+                break
+            replicate = replace(self.problem, y=y)
+            if self.refit:
+                point, self.finite[self.done] = climb(replicate, self.theta)
+                self.results[self.done] = point.theta
+            else:
+                self.results[self.done] = replicate.at(self.theta).score
+            self.coupler.spend(sweeps + overhead // self.problem.network.sweep_work)
+            self.done += 1
+        return self
+
+
+def replicate(
+    problem: Problem,
+    theta: np.ndarray,
+    count: int,
+    refit: bool,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates or else the scores of exact draws at theta, and which are finite.
+
+    A replicate with no finite estimate stands where its climb ended, far out on the side that it
+    ran off to, so that it still counts in the quantiles.
+    """
+    keys = random_keys(rng, count)
+    with workers(n_jobs) as pool, progress("Simulating maps", count, progressbar) as advance:
+        shares = np.array_split(keys, min(pool.count, count))
+        tasks = pool.finish([_Replicates(problem, theta, each, refit) for each in shares], advance)
+    return np.vstack([task.results for task in tasks]), np.hstack([task.finite for task in tasks])
+
+
+def sandwich(estimate: Point, scores: np.ndarray) -> np.ndarray:
+    """Godambe's covariance. The scores have mean zero, so they are not centred."""
+    influence = scores @ inverse_information(estimate)
+    return influence.T @ influence / len(scores)

@@ -1,0 +1,1 @@
+"""Formulas, tables, and the matching of rows to areas. Internal."""

@@ -1,0 +1,275 @@
+"""From a formula, a table and a graph to checked arrays."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_icar._messages import ReliabilityWarning, listing, warn
+from pymc_icar.data import _formula
+from pymc_icar.data._columns import checked_table, labels_of, row_values
+from pymc_icar.data._matching import area_polygons, match_rows
+from pymc_icar.data._syntax import Parts, parse
+from pymc_icar.data._witnesses import (
+    check_against_map,
+    check_fingerprints,
+    confirmed_by_shapes,
+)
+from pymc_icar.engines._design import check_finite
+from pymc_icar.engines._rows import Rows, check_weights
+from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._files import named_format, read_map
+from pymc_icar.graph._ids import ascending, is_row_numbers, positions_of
+from pymc_icar.graph._sources import geometry_of
+from pymc_icar.graph._use import as_graph, numbered_as
+
+
+@dataclass(frozen=True)
+class TableRows:
+    """What a prediction needs of each row, in the table's order. Weights are unchecked."""
+
+    index: pd.Index
+    area: np.ndarray
+    X: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+    trials: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class RegressionData:
+    """Private copies. `fitted` lists the table's rows that have a response, in order of area."""
+
+    formula: str
+    graph: ArealGraph
+    ids: pd.Index
+    geometry: Any
+    response: str
+    responses: np.ndarray
+    coding: _formula.Coding
+    table: TableRows
+    fitted: np.ndarray
+    rows: Rows
+    sources: dict[str, str | None]
+    """Those of area, weights, offset and trials that were given, with the name of any column."""
+    log_exposure: bool = False
+    """Whether the offset is one, so that -inf stands for an exposure of zero."""
+    fractional: bool = False
+    """Whether counts need not be whole numbers."""
+
+    @property
+    def coefficients(self) -> list[str]:
+        return list(self.coding.specification.column_names)
+
+    @property
+    def X(self) -> np.ndarray:
+        return self.table.X[self.fitted]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.responses[self.fitted]
+
+    @property
+    def offset(self) -> np.ndarray:
+        return self.table.offset[self.fitted]
+
+    @property
+    def has_offset(self) -> bool:
+        return "offset" in self.sources or bool(self.coding.parts and self.coding.parts.offsets)
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        coords = {"coef": self.coefficients, "area": _without_tuples(self.ids)}
+        if self.row_dim == "row":
+            index = _without_tuples(self.table.index.to_flat_index())
+            coords["row"] = index[self.fitted] if index.is_unique else pd.Index(self.fitted)
+        return coords
+
+    @property
+    def row_dim(self) -> str:
+        return "area" if np.array_equal(self.rows.area, np.arange(self.graph.n)) else "row"
+
+    @cached_property
+    def reported_order(self) -> np.ndarray:
+        """Of the fitted rows in `.idata` and `.model`: the graph's, or else by their labels."""
+        return np.arange(self.rows.n) if self.row_dim == "area" else ascending(self.coords["row"])
+
+    def as_reported(self) -> "RegressionData":
+        """With `fitted` in that order."""
+        if self.row_dim == "area":
+            return self
+        order = self.reported_order
+        rows = Rows(self.rows.laplacian, self.rows.area[order], self.rows.weights[order])
+        return replace(self, fitted=self.fitted[order], rows=rows)
+
+
+def _without_tuples(labels: pd.Index) -> pd.Index:
+    """Those of a MultiIndex as text: PyMC would take them for a second axis."""
+    if labels.dtype == object and any(isinstance(label, tuple) for label in labels):
+        return pd.Index([str(label) for label in labels], object)
+    return labels
+
+
+def _graph(W: Any, geometry: Any, labels: pd.Index | None, table: pd.DataFrame) -> ArealGraph:
+    """Polygons take their ids from the column of areas."""
+    if W is None and geometry is None:
+        raise ValueError(
+            "There is no graph: pass the neighbours as W, or a GeoDataFrame of polygons as data."
+        )
+    if isinstance(W, str | PathLike) and named_format(Path(W), None) == "map":
+        W = read_map(Path(W).expanduser())
+    if W is None:
+        if labels is not None:
+            geometry, table = area_polygons(geometry, labels), table[~labels.duplicated()]
+        return as_graph(ArealGraph._from_shapes(geometry, table))
+    if (
+        labels is not None
+        and geometry_of(W) is not None
+        and labels.name in getattr(W, "columns", ())
+    ):
+        W = W.set_index(labels_of("area", labels.name, W))
+        W = W if W.index.is_unique else area_polygons(W.geometry, W.index)
+    return as_graph(W)
+
+
+def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
+    """The graph's own, unless the table has a polygon for each area or the graph has none."""
+    if geometry is None or len(np.unique(areas)) < graph.n:
+        return graph._geometry
+    polygons = geometry.geom_type.isin(["Polygon", "MultiPolygon"]).all()
+    if graph._geometry is not None and not (polygons and len(areas) == graph.n):
+        return graph._geometry
+    return area_polygons(geometry, pd.Index(areas)).sort_index()
+
+
+def _check_trials_source(parts: Parts, family: str, trials: Any) -> None:
+    if parts.trials is not None and (family != "binomial" or trials is not None):
+        raise ValueError(
+            'A left side cbind(successes, failures) needs fit with family="binomial", and no '
+            "trials=, which are their sum. Otherwise the response is one column."
+        )
+    if parts.trials is None and (trials is None) == (family == "binomial"):
+        raise ValueError(
+            'family="binomial" and trials= go together: the response counts the successes in each '
+            "row, and trials names the column of totals. Or write cbind(successes, failures) on "
+            'the left. For 0 and 1, use family="bernoulli".'
+        )
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    W: Any,
+    area: Any,
+    weights: Any,
+    offset: Any,
+    trials: Any = None,
+    family: str = "gaussian",
+) -> RegressionData:
+    table, geometry = checked_table(data, "data")
+    labels = None if area is None else labels_of("area", area, table)
+    parts = parse(formula, list(table.columns))
+    _check_trials_source(parts, family, trials)
+    y, own_trials = _formula.response(parts, table)
+    coding, X, own_offset = _formula.covariates(parts, table)
+    graph = _graph(W, geometry, labels, table)
+    if labels is None:
+        areas, ids = match_rows(table, graph, has_shapes=geometry is not None)
+    else:
+        graph = numbered_as(labels, graph)
+        areas = positions_of(labels, graph.ids)
+        ids = graph.ids.rename(graph.ids.name or labels.name)
+    if W is not None:
+        confirmed_by_shapes(geometry, areas, graph._geometry)
+        check_fingerprints(table, areas, graph)
+        check_against_map(table, geometry, areas, graph)
+    log_exposure = family in ("poisson", "negative_binomial")
+    totals = own_trials if trials is None else trials
+    table_rows = _table_rows(table, areas, X, own_offset, weights, offset, totals, log_exposure)
+    fitted = np.flatnonzero(~np.isnan(y))
+    check_weights(table_rows.weights[fitted], table.index[fitted])
+    fitted = fitted[np.argsort(areas[fitted], kind="stable")]
+    shapes, given = (
+        _shapes(geometry, areas, graph),
+        {"area": area, "weights": weights, "offset": offset, "trials": trials},
+    )
+    return RegressionData(
+        formula=formula,
+        graph=graph,
+        ids=ids,
+        geometry=None if shapes is None else shapes.copy().set_axis(ids),
+        response=parts.response.label,
+        responses=y,
+        coding=coding,
+        table=table_rows,
+        fitted=fitted,
+        rows=Rows(graph._operator, areas[fitted], table_rows.weights[fitted]),
+        sources={k: v if isinstance(v, str) else None for k, v in given.items() if v is not None},
+        log_exposure=log_exposure,
+    )
+
+
+def _table_rows(
+    table: pd.DataFrame,
+    areas: np.ndarray,
+    X: np.ndarray,
+    own_offset: np.ndarray,
+    weights: Any,
+    offset: Any,
+    trials: Any,
+    log_exposure: bool,
+) -> TableRows:
+    """The formula's own offset is added to the argument."""
+    offset = own_offset + row_values("offset", offset, table, 0.0)
+    check_finite("offset", np.maximum(offset, 0) if log_exposure else offset, table.index)
+    weights = row_values("weights", weights, table, 1.0)
+    if trials is not None:
+        trials = row_values("trials", trials, table, 1.0)
+    return TableRows(table.index.copy(), areas, X, weights, offset, trials)
+
+
+def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> TableRows:
+    """Code a table as the fitted one was. `given` has area, weights, offset and trials."""
+    table, geometry = checked_table(new_data, "new_data")
+    for name, value in given.items():
+        if value is None and name in data.sources:
+            given = given | {name: data.sources[name]}
+            if given[name] is None:
+                raise ValueError(f"The fit took its {name} from an array. Pass {name}= here too.")
+    if given["trials"] is None and data.coding.parts is not None:
+        given = given | {"trials": _formula.new_trials(data.coding.parts, table)}
+    X, own_offset = data.coding.apply(table)
+    row_numbers = is_row_numbers(table.index)
+    if given["area"] is None and row_numbers and data.ids.name in table.columns:
+        given = given | {"area": data.ids.name}
+    if given["area"] is not None:
+        areas = positions_of(labels_of("area", given["area"], table), data.ids)
+    elif row_numbers and len(table) == data.graph.n and not table.index.isin(data.ids).all():
+        areas = np.arange(data.graph.n)
+    else:
+        areas = positions_of(table.index, data.ids)
+    confirmed = confirmed_by_shapes(geometry, areas, data.geometry)
+    if given["area"] is None and row_numbers and not confirmed:
+        _warn_unless_recognised(data, table.index, areas, X)
+    values = given["weights"], given["offset"], given["trials"]
+    return _table_rows(table, areas, X, own_offset, *values, data.log_exposure)
+
+
+def _warn_unless_recognised(
+    data: RegressionData, index: pd.Index, areas: np.ndarray, X: np.ndarray
+) -> None:
+    """Row numbers are also the index of a table that was made from scratch, or reset."""
+    known, count = data.table, len(index)
+    same_areas = np.array_equal(areas, known.area[:count])
+    same_rows = np.array_equal(X, known.X[:count])
+    resorted = not same_rows and np.array_equal(np.sort(X, axis=0), np.sort(known.X, axis=0))
+    if resorted or not (same_areas and (same_rows or index.equals(known.index))):
+        warn(
+            f"The index of new_data is plain row numbers, so its rows are placed in the areas "
+            f"{listing(data.ids[areas])}. If they lie elsewhere, name a column of ids with area=.",
+            ReliabilityWarning,
+        )

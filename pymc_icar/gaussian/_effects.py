@@ -1,0 +1,140 @@
+"""The spatial effect, recovered after it was integrated out, and predictions that include it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_icar._memory import chunks, require_floats
+from pymc_icar._parallel import cores, ordered_map
+from pymc_icar._progress import progress, track
+from pymc_icar.engines._base import Conditional, Engine
+from pymc_icar.engines._table import Table
+from pymc_icar.gaussian._draws import Draws
+from pymc_icar.gaussian._marginals import StudentMixture
+
+
+@dataclass(frozen=True)
+class EffectNodes:
+    """Values of psi to average over.
+
+    At each, sigma2 is estimated by the sum of squares over `divisor`, on `dof` degrees of freedom.
+    """
+
+    psi: np.ndarray
+    weights: np.ndarray
+    divisor: float
+    dof: float
+    blurred: bool = False
+    """Whether a target can move further between two nodes than its scale at either."""
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The quantities X @ beta + phi[area] + noise, whose noise has variance sigma2 * `noise`."""
+
+    area: np.ndarray
+    X: np.ndarray | None = None
+    noise: np.ndarray | float = 0.0
+
+
+def conditionals(
+    engine: Engine, psi: np.ndarray, progressbar: bool, variances: bool = True
+) -> Iterator[Conditional]:
+    with progress("Computing effects", len(psi), progressbar) as advance:
+        for conditional in engine.conditionals(psi, variances):
+            yield conditional
+            advance()
+
+
+def _mixture(
+    table: Table, nodes: EffectNodes, targets: Targets, progressbar: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The location and scale of each target's Student distribution, with a column a node."""
+    design, count = table.engine.design, len(targets.area)
+    parameter = table.engine.parameter
+    require_floats(
+        2 * count * len(nodes.psi),
+        f"Averaging {count:,} distributions over {len(nodes.psi)} values of {parameter}",
+        'Predict fewer rows at a time, or use method="spm" or "ml".',
+    )
+    location, scale = np.empty((2, count, len(nodes.psi)))
+    terms = table.terms(nodes.psi)
+    theta, spread = terms.theta()
+    loadings = 0.0 if targets.X is None else targets.X @ design.beta_per_theta / design.scale
+    for k, (smoothed, variances) in enumerate(conditionals(table.engine, nodes.psi, progressbar)):
+        slopes = loadings - smoothed[targets.area, :-1]
+        location[:, k] = smoothed[targets.area, -1] + slopes @ theta[k]
+        scale[:, k] = variances[targets.area] + ((slopes @ spread[k]) ** 2).sum(axis=1)
+        scale[:, k] += targets.noise
+    location *= design.scale
+    if targets.X is not None:
+        location += (targets.X @ design.least_squares)[:, None]
+    scale *= design.scale**2 * terms.sum_of_squares / nodes.divisor
+    if nodes.blurred:
+        _blur(location, scale, nodes.weights)
+    return location, np.sqrt(scale, out=scale)
+
+
+def _blur(location: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> None:
+    """Widen the components until they overlap, and draw them in to keep the mixture's spread."""
+    for part in chunks(*location.shape):
+        mean = location[part] @ weights
+        between = (location[part] - mean[:, None]) ** 2 @ weights
+        added = np.maximum(0.4 * np.gradient(location[part], axis=1) ** 2 - variance[part], 0)
+        kept = np.sqrt(np.maximum(1 - added @ weights / np.maximum(between, 1e-300), 0))
+        location[part] = mean[:, None] + kept[:, None] * (location[part] - mean[:, None])
+        variance[part] += added
+
+
+def summarise(
+    table: Table, nodes: EffectNodes, targets: Targets, prob: float, progressbar: bool
+) -> dict[str, np.ndarray]:
+    """Mean, sd, equal-tailed interval and P(target > 0) of every target, by quadrature."""
+    location, scale = _mixture(table, nodes, targets, progressbar)
+    # Some are known exactly, as an island's effect is zero.
+    uncertain = np.flatnonzero(scale.any(axis=1))
+
+    def summary(part: slice) -> tuple[np.ndarray, ...]:
+        own = uncertain[part]
+        mixture = StudentMixture(nodes.weights, location[own], scale[own], nodes.dof)
+        ends = mixture.quantile((1 - prob) / 2), mixture.quantile((1 + prob) / 2)
+        return mixture.mean(), mixture.sd(), *ends, mixture.probability_positive()
+
+    columns, parts = np.zeros((5, len(scale))), chunks(len(uncertain), 20 * len(nodes.psi))
+    columns[[0, 2, 3]], columns[4] = location[:, 0], location[:, 0] > 0
+    summaries = ordered_map(summary, parts, min(cores(), 8))
+    for part, values in zip(track(parts, "Summarising", progressbar), summaries, strict=True):
+        columns[:, uncertain[part]] = values
+    return dict(zip(("mean", "sd", "lower", "upper", "prob_positive"), columns, strict=True))
+
+
+def posterior_means(
+    table: Table, nodes: EffectNodes, progressbar: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of beta and of the effect."""
+    design, (theta, _) = table.engine.design, table.terms(nodes.psi).theta()
+    effect = np.zeros(design.rows.laplacian.n)
+    for k, (smoothed, _) in enumerate(conditionals(table.engine, nodes.psi, progressbar, False)):
+        effect += nodes.weights[k] * (smoothed @ np.r_[-theta[k], 1.0])
+    return design.beta(nodes.weights @ theta), design.scale * effect
+
+
+def draw_effects(
+    engine: Engine, draws: Draws, rng: np.random.Generator, progressbar: bool
+) -> np.ndarray:
+    """One draw of every area's effect for each draw of the parameters."""
+    count, areas = draws.psi.size, engine.design.rows.laplacian.n
+    require_floats(
+        count * areas,
+        f"Keeping {count:,} draws of {areas:,} effects",
+        "Fit with fewer draws, or use effects(), which needs none.",
+    )
+    psi, variance = draws.psi.ravel(), np.exp(draws.log_variance.ravel())
+    theta = draws.theta.reshape(count, -1)
+    effects = np.empty((count, areas))
+    with progress("Drawing effects", count, progressbar) as advance:
+        for indices, standard in engine.draw_effects(psi, theta, variance, rng):
+            effects[indices] = engine.design.scale * standard
+            advance(len(indices))
+    return effects.reshape(*draws.psi.shape, areas)

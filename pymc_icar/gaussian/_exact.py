@@ -1,0 +1,84 @@
+"""The exact posterior: quadrature over psi, with beta and sigma2 in closed form given psi."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_icar._memory import chunks
+from pymc_icar._progress import track
+from pymc_icar.engines._table import Table
+from pymc_icar.gaussian._draws import Draws
+from pymc_icar.gaussian._effects import EffectNodes
+from pymc_icar.gaussian._marginals import (
+    Quantile,
+    StudentMixture,
+    Vectorised,
+    inverse_gamma_mixture,
+)
+from pymc_icar.gaussian._posterior import Posterior
+
+
+class ExactPosterior:
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, self._psi = posterior, posterior.psi
+
+    @property
+    def table(self) -> Table:
+        return self._posterior.table
+
+    def _parameter(self, probability: np.ndarray) -> np.ndarray:
+        return self.table.engine.parameter_at(self._psi.quantile(probability))
+
+    @cached_property
+    def _given_psi(self) -> tuple[StudentMixture, np.ndarray]:
+        """The coefficients, and the scale of sigma2's inverse gamma at each node."""
+        table, dof, psi = self._posterior.table, self._posterior.dof, self._psi
+        design = table.engine.design
+        location, scale = np.empty((2, table.engine.p, len(psi.nodes)))
+        squares = np.empty(len(psi.nodes))
+        for part in chunks(len(psi.nodes), table.series.shape[2]):
+            terms = table.terms(psi.nodes[part])
+            theta, spread = terms.theta()
+            squares[part] = terms.sum_of_squares
+            location[:, part] = design.beta(theta).T
+            scale[:, part] = np.linalg.norm(design.beta_per_theta @ spread, axis=2).T
+        beta = StudentMixture(psi.weights, location, scale * np.sqrt(squares / dof), dof)
+        return beta, design.scale**2 * squares / 2
+
+    def quantiles(self) -> list[Quantile]:
+        """Of each coefficient, sigma2 and any spatial parameter, in the user's units."""
+        beta, scale = self._given_psi
+        return [
+            *(beta.row(index) for index in range(self.table.engine.p)),
+            inverse_gamma_mixture(beta.weights, beta.dof / 2, scale),
+            *([Vectorised(self._parameter)] if self.table.engine.parameter else []),
+        ]
+
+    def effect_variance(self) -> Quantile:
+        """Of sigma2 / tau, for an ICAR effect."""
+        beta, scale = self._given_psi
+        return inverse_gamma_mixture(beta.weights, beta.dof / 2, scale * np.exp(-self._psi.nodes))
+
+    def draw(self, shape: tuple[int, int], rng: np.random.Generator, progressbar: bool) -> Draws:
+        """Independent draws: psi by inversion, then sigma2, then beta."""
+        table, count = self._posterior.table, shape[0] * shape[1]
+        psi = self._psi.quantile(rng.random(count))
+        chi_square = rng.chisquare(self._posterior.dof, count)
+        theta, variance = rng.standard_normal((count, table.engine.p)), np.empty(count)
+        for part in track(chunks(count, table.series.shape[2]), "Drawing", progressbar):
+            terms = table.terms(psi[part])
+            variance[part] = terms.sum_of_squares / chi_square[part]
+            shifted = terms.root[:, :-1, -1] + np.sqrt(variance[part, None]) * theta[part]
+            theta[part] = np.linalg.solve(terms.root[:, :-1, :-1], shifted[:, :, None])[:, :, 0]
+        return Draws(theta.reshape(*shape, -1), np.log(variance).reshape(shape), psi.reshape(shape))
+
+    def effect_nodes(self) -> EffectNodes:
+        dof = self._posterior.dof
+        if self.table.engine.parameter == "rho":
+            # A CAR's effects are uncertain mainly through rho, which a few nodes cannot resolve.
+            # They are least smooth at rho = 0, which a wide posterior reaches only on a small map.
+            # A missing region can hold a nearly singular mode, whose variance keeps on growing.
+            complete = bool(self.table.engine.design.rows.mass.all())
+            rule = self._psi.fine_rule(0.05 if dof < 500 else 0.2, settles=complete)
+            return EffectNodes(*rule, divisor=dof, dof=dof, blurred=True)
+        return EffectNodes(*self._psi.coarse_rule(), divisor=dof, dof=dof)

@@ -1,0 +1,113 @@
+"""The spectral posterior maximiser (Ferreira, Porter & Franck 2021, Section 6), profiled."""
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pymc_icar._messages import ReliabilityWarning, warn
+from pymc_icar.engines._base import Terms
+from pymc_icar.engines._icar import ICAREngine
+from pymc_icar.engines._table import Table
+from pymc_icar.gaussian._draws import Draws
+from pymc_icar.gaussian._effects import EffectNodes
+from pymc_icar.gaussian._marginals import Quantile, normal_quantile
+from pymc_icar.gaussian._peak import CURVATURE, STENCIL, highest_peak
+from pymc_icar.gaussian._posterior import Posterior
+
+_RELIABLE_FROM_AREAS = 400
+
+
+def warn_if_small(areas: int) -> None:
+    if areas < _RELIABLE_FROM_AREAS:
+        warn(
+            f"SPM is a large-sample approximation: with {areas} areas, fewer than "
+            f"{_RELIABLE_FROM_AREAS}, its intervals for the variances can cover too rarely. Use "
+            'fit(method="exact"), or the SGS step in a model block.',
+            ReliabilityWarning,
+        )
+
+
+class ProfiledMode:
+    """The joint mode in (theta, log variance, psi), with the expected information there."""
+
+    def __init__(self, engine: ICAREngine, posterior: Posterior) -> None:
+        self._posterior, table = posterior, posterior.table
+        n = engine.n
+        self._psi = self._maximise()
+        terms = table.terms(np.array([self._psi]))
+        (theta,), (spread,) = terms.theta()
+        variance = terms.sum_of_squares[0] / posterior.size
+        self._mode = np.r_[theta, np.log(variance), self._psi]
+
+        near = self._psi + STENCIL
+        prior_information = -CURVATURE @ posterior.prior(near, table.terms(near))
+        first, second = engine.spatial_share_sums(np.array([self._psi]))[0]
+        information = np.array([[n, -first], [-first, second + 2 * prior_information]]) / 2
+        information += posterior.variance.information(np.log(variance), self._psi)
+        if np.linalg.det(information) <= 0:
+            raise _no_mode()
+        self._covariance_root = block_diag(
+            np.sqrt(variance) * spread, np.linalg.cholesky(np.linalg.inv(information))
+        )
+
+    def _profile(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
+        squares = self._posterior.size * np.log(terms.sum_of_squares)
+        return self._posterior.prior(psi, terms) - 0.5 * (terms.log_det + squares)
+
+    def _maximise(self) -> float:
+        """The highest interior peak where the posterior has mass.
+
+        With three or more components the joint density can grow without bound as tau -> 0, in
+        a spike that holds no mass.
+        """
+        table = self._posterior.table
+        psi = highest_peak(
+            lambda psi: self._profile(psi, table.terms(psi)), *self._posterior.support
+        )
+        if psi is None:
+            raise _no_mode()
+        return psi
+
+    @property
+    def table(self) -> Table:
+        return self._posterior.table
+
+    def quantiles(self) -> list[Quantile]:
+        """Normal for each coefficient, lognormal for sigma2 and tau, in the user's units."""
+        design, root = self._posterior.engine.design, self._covariance_root
+        beta_sd = np.linalg.norm(design.beta_per_theta @ root[:-2], axis=1)
+        logs = self._mode[-2:] + np.array([2 * np.log(design.scale), 0])
+        coefficients = zip(design.beta(self._mode[:-2]), beta_sd, strict=True)
+        variances = zip(logs, np.linalg.norm(root[-2:], axis=1), strict=True)
+        return [
+            *(partial(normal_quantile, mean, sd) for mean, sd in coefficients),
+            *(partial(_lognormal, mean, sd) for mean, sd in variances),
+        ]
+
+    def effect_variance(self) -> Quantile:
+        """Of sigma2 / tau, which is lognormal too."""
+        mean = self._mode[-2] - self._mode[-1] + 2 * np.log(self._posterior.engine.design.scale)
+        sd = np.linalg.norm(self._covariance_root[-2] - self._covariance_root[-1])
+        return partial(_lognormal, mean, float(sd))
+
+    def draw(self, shape: tuple[int, int], rng: np.random.Generator, progressbar: bool) -> Draws:
+        values = self._mode + rng.standard_normal((*shape, len(self._mode))) @ (
+            self._covariance_root.T
+        )
+        return Draws(values[..., :-2], values[..., -2], values[..., -1])
+
+    def effect_nodes(self) -> EffectNodes:
+        """sigma2 and tau held at the mode."""
+        return EffectNodes(np.array([self._psi]), np.ones(1), self._posterior.size, np.inf)
+
+
+def _lognormal(mean: float, sd: float, probability: float) -> float:
+    return float(np.exp(normal_quantile(mean, sd, probability)))
+
+
+def _no_mode() -> ValueError:
+    return ValueError(
+        "The joint posterior has no peak in tau that a normal distribution could describe, so "
+        'SPM does not apply. Use method="exact".'
+    )

@@ -1,1 +1,0 @@
-"""Priors, the exact posterior, SGS and SPM, written against an engine. Internal."""

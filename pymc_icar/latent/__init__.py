@@ -1,0 +1,1 @@
+"""Families, latent Gaussian effects, and the whitened sampler. Internal."""

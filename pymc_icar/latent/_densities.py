@@ -1,0 +1,169 @@
+"""Compiled terms of a latent model's log density. Each adds its gradient to the arrays given.
+
+Infinities stay meaningful: the sampler reads them as a rejected step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_icar._compiled import compiled_unchecked, dot
+from pymc_icar.latent._mixing import STEP
+from pymc_icar.latent._moran import Mixture
+
+POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(3)
+SIGMA, RHO, TAU_S, ALPHA = range(4)
+
+Array = np.ndarray
+
+
+class Rows(NamedTuple):
+    family: int
+    y: Array
+    size: Array
+    offset: Array
+    area: Array
+    columns: Array
+    distinct_y: Array
+    repeats: Array
+
+
+class Priors(NamedTuple):
+    slots: Array
+    """Which of the four hyperparameters each entry of theta is."""
+    gammas: Array
+    first_logit: float
+    cubics: Array
+    covariate_precision: Array
+    moran: Mixture
+
+
+@compiled_unchecked
+def add(target: Array, factor: float, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
+
+
+@compiled_unchecked
+def assign(target: Array, factor: float, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] = factor * source[i]
+
+
+@compiled_unchecked
+def log_product(values: Array) -> float:
+    """Logarithms are slow, so one is taken only when the product nears overflow."""
+    total, running = 0.0, 1.0
+    for i in range(len(values)):
+        running *= values[i]
+        if not 1e-100 < running < 1e100:
+            total, running = total + np.log(running), 1.0
+    return total + np.log(running)
+
+
+@compiled_unchecked
+def hyperprior(priors: Priors, theta: Array, d_theta: Array) -> float:
+    """Of all but the Moran precision, which goes with its coefficients."""
+    total = 0.0
+    for slot in priors.slots:
+        x = theta[slot]
+        if slot == TAU_S:
+            continue
+        if slot != RHO:
+            pull = priors.gammas[slot, 1] * np.exp(x)
+            total += priors.gammas[slot, 0] * x - pull
+            d_theta[slot] += priors.gammas[slot, 0] - pull
+            continue
+        inside = min(max(x - priors.first_logit, 0.0), STEP * len(priors.cubics))
+        piece = min(int(inside / STEP), len(priors.cubics) - 1)
+        cubic, t = priors.cubics[piece], inside - STEP * piece
+        total += ((cubic[0] * t + cubic[1]) * t + cubic[2]) * t + cubic[3]
+        total -= abs(x - priors.first_logit - inside)
+        d_theta[slot] += (3 * cubic[0] * t + 2 * cubic[1]) * t + cubic[2]
+    return total
+
+
+@compiled_unchecked
+def coefficient_prior(
+    priors: Priors, theta: Array, values: Array, d_theta: Array, d_values: Array
+) -> float:
+    total, p = 0.0, len(priors.covariate_precision)
+    for j in range(p):
+        pull = dot(priors.covariate_precision[j], values)
+        total -= pull * values[j] / 2
+        d_values[j] -= pull
+    if len(values) > p:
+        total += _moran_prior(priors.moran, theta, values[p:], d_theta, d_values[p:])
+    return total
+
+
+@compiled_unchecked
+def _moran_prior(
+    mixture: Mixture, theta: Array, values: Array, d_theta: Array, d_values: Array
+) -> float:
+    """Of the coefficients and their precision."""
+    power, constants, rates, precisions = mixture
+    scale, squares, pulls = np.exp(theta[TAU_S]), values * values / 2, np.empty(len(rates))
+    for k in range(len(rates)):
+        pulls[k] = scale * (rates[k] + dot(precisions[k], squares))
+    top = (constants - pulls).max()
+    weights = np.exp(constants - pulls - top)
+    # numba compiles .sum() once a process, with the fastmath of whichever function asks first.
+    mass, precision = dot(weights, np.ones(len(weights))), np.zeros(len(values))
+    for k in range(len(rates)):
+        if weights[k] > 1e-20:
+            add(precision, scale * weights[k] / mass, precisions[k])
+    for j in range(len(values)):
+        d_values[j] -= precision[j] * values[j]
+    power += len(values) / 2
+    d_theta[TAU_S] += power - dot(weights, pulls) / mass
+    return power * theta[TAU_S] + top + np.log(mass)
+
+
+@compiled_unchecked
+def _stirling(x: float) -> tuple[float, float]:
+    """The remainder of Stirling's formula for log Gamma(x), and its derivative; x >= 12."""
+    r = 1 / (x * x)
+    value = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / x
+    return value, -r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240)))
+
+
+@compiled_unchecked
+def _log_rising(y: float, alpha: float) -> tuple[float, float]:
+    """log(Gamma(alpha + y) / Gamma(alpha) / alpha^y) and its derivative, for any large alpha."""
+    value, slope, a = 0.0, 0.0, alpha
+    while a < 12:
+        value, slope, a = value - np.log1p(y / a), slope + y / (a * (a + y)), a + 1
+    growth, (upper, d_upper), (lower, d_lower) = np.log1p(y / a), _stirling(a + y), _stirling(a)
+    value += (a + y - 0.5) * growth - y + upper - lower + y * np.log(a / alpha)
+    slope += growth - y / alpha + y / (2 * a * (a + y)) + d_upper - d_lower
+    return value, slope
+
+
+@compiled_unchecked
+def likelihood(rows: Rows, theta: Array, eta: Array, d_theta: Array) -> float:
+    """Up to a constant. Replaces eta with the gradient in eta."""
+    total, y, size = 0.0, rows.y, rows.size
+    if rows.family == POISSON:
+        for i in range(len(y)):
+            mean = np.exp(eta[i])
+            total += y[i] * eta[i] - mean
+            eta[i] = y[i] - mean
+    elif rows.family == BINOMIAL:
+        for i in range(len(y)):
+            odds = np.exp(-abs(eta[i]))
+            total += y[i] * eta[i] - size[i] * (max(eta[i], 0.0) + np.log1p(odds))
+            eta[i] = y[i] - size[i] * (1.0 if eta[i] > 0 else odds) / (1 + odds)
+    else:
+        alpha, d_alpha = np.exp(-2 * theta[ALPHA]), 0.0
+        for k in range(len(rows.repeats)):
+            value, slope = _log_rising(rows.distinct_y[k], alpha)
+            total, d_alpha = total + rows.repeats[k] * value, d_alpha + rows.repeats[k] * slope
+        for i in range(len(y)):
+            odds = np.exp(eta[i]) / alpha
+            growth, expected = np.log1p(odds), (y[i] + alpha) * odds / (1 + odds)
+            total += y[i] * eta[i] - (y[i] + alpha) * growth
+            d_alpha += expected / alpha - growth
+            eta[i] = y[i] - expected
+        d_theta[ALPHA] -= 2 * alpha * d_alpha
+    return total

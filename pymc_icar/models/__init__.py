@@ -1,0 +1,1 @@
+"""For each kind of model its solve, its result and its PyMC form. Internal."""

@@ -1,0 +1,156 @@
+"""Checks of a count or binary response: its values, and that it pins down every coefficient."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import linprog
+from scipy.special import log_softmax, xlogy
+
+from pymc_icar._messages import ReliabilityWarning, listing, warn
+from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar.engines._design import orthonormalise
+from pymc_icar.engines._rows import Rows
+
+_BINARY = ("binomial", "bernoulli")
+
+
+def row_sizes(rows: TableRows, family: str) -> np.ndarray:
+    """Each row's trials, or its weight."""
+    return rows.trials if family == "binomial" and rows.trials is not None else rows.weights
+
+
+def _refuse(rows: TableRows, at_fault: np.ndarray, problem: str, remedy: str) -> None:
+    if at_fault.any():
+        raise ValueError(f"{problem} in the rows {listing(rows.index[at_fault])}. {remedy}")
+
+
+def _not_counts(values: np.ndarray, fractional: bool) -> np.ndarray:
+    return ~np.isfinite(values) | (values < 0) | ((values != np.round(values)) & (not fractional))
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Without the rounding error of a count that was computed, as a share times a total."""
+    return np.where(np.isclose(values, whole := np.round(values), 1e-12, 0), whole, values)
+
+
+def _check_offset_size(rows: TableRows) -> None:
+    largest = np.abs(np.where(np.isfinite(rows.offset), rows.offset, 0))
+    remedy = "It is added on the log or logit scale: pass the logarithm of an exposure."
+    _refuse(rows, largest > 50, "The offset is beyond 50 in size", remedy)
+
+
+def check_predictable(rows: TableRows, family: str, fractional: bool, noise: bool) -> None:
+    if rows.trials is not None and family != "binomial":
+        raise ValueError(f'trials= belongs to family="binomial", not {family!r}. Drop it.')
+    if family != "gaussian":
+        if (rows.weights != 1).any():
+            raise ValueError(f"family={family!r} takes no weights. Use offset= or trials=.")
+        _check_offset_size(rows)
+        remedy = "Give the number of trials in each"
+        remedy += ", or pass noise=False: a new count needs whole trials." if fractional else "."
+        _check_trials(rows, True, fractional and not noise, remedy)
+
+
+def _check_trials(
+    rows: TableRows, needed: np.ndarray | bool, fractional: bool, remedy: str
+) -> None:
+    if rows.trials is not None:
+        at_fault = needed & _not_counts(rows.trials, fractional)
+        _refuse(rows, at_fault, "trials is missing, negative or not a whole number", remedy)
+
+
+def checked_counts(data: RegressionData, family: str) -> RegressionData:
+    """Without the rows of no exposure or no trials, which say nothing."""
+    rows, y = data.table, _rounded(data.responses)
+    if rows.trials is not None:
+        rows = replace(rows, trials=_rounded(rows.trials))
+    present, name = ~np.isnan(y), f"The response {data.response!r}"
+    if family == "bernoulli":
+        remedy = 'Recode it, or for counts of successes use family="binomial" with trials=.'
+        _refuse(rows, present & (y != 0) & (y != 1), f"{name} is neither 0 nor 1", remedy)
+    remedy = "Give counts, not rates, with the denominator as " + (
+        "trials=." if family in _BINARY else "offset=, on the log scale."
+    )
+    option = "" if data.fractional else " For counts that were apportioned, pass fractional=True."
+    at_fault = present & _not_counts(y, data.fractional)
+    _refuse(rows, at_fault, f"{name} is negative or not a whole number", remedy + option)
+    _check_trials(rows, present, data.fractional, "Give the number of trials in each." + option)
+    size = row_sizes(rows, family)
+    if family in _BINARY:
+        _refuse(rows, y > size, f"{name} exceeds trials", "trials counts successes and failures.")
+    _refuse(
+        rows,
+        np.isneginf(rows.offset) & (y > 0),
+        f"{name} is positive although the exposure is zero (an offset of -inf)",
+        "No rate can produce that. Raise those exposures, or make those responses missing.",
+    )
+    _check_offset_size(rows)
+    fitted = data.fitted[(np.isfinite(rows.offset) & (size > 0))[data.fitted]]
+    if not len(fitted):
+        raise ValueError("No row with a response has any exposure or trials. Check those columns.")
+    if family not in _BINARY and _looks_like_expected_cases(rows.offset[fitted], y[fitted]):
+        warn(
+            "The counts are about equal to the offset, and not in proportion to its exponential. "
+            "If it holds expected cases, pass their logarithm.",
+            ReliabilityWarning,
+        )
+    if y[fitted].max() <= 1 and (y[fitted] % 1).any():
+        warn(
+            f"{name} is at most 1 in every row. If it holds rates or proportions, multiply it by "
+            "their denominators: it is fitted as counts.",
+            ReliabilityWarning,
+        )
+    areas = Rows(data.graph._operator, rows.area[fitted])
+    return replace(data, responses=y, table=rows, fitted=fitted, rows=areas)
+
+
+def _looks_like_expected_cases(offset: np.ndarray, y: np.ndarray) -> bool:
+    """Whether it shares out the events far better than any root of its exponential does."""
+    if offset.min() < 0 or not y.sum() / 2 < offset.sum() < 2 * y.sum():
+        return False
+    logged = max(y @ log_softmax(power * offset) for power in np.linspace(0, 1, 21))
+    return bool(xlogy(y, offset / offset.sum()).sum() > logged + 5)
+
+
+def open_sides(data: RegressionData, family: str) -> np.ndarray:
+    """The way, 1 or -1, in which each row's eta can run off without lowering its likelihood."""
+    full = data.y == row_sizes(data.table, family)[data.fitted]
+    return 1.0 * (full & (family in _BINARY)) - (data.y == 0)
+
+
+def standard_covariates(data: RegressionData, family: str) -> tuple[np.ndarray, np.ndarray]:
+    """Z = X @ T, orthogonal with entries of about 1, and T. Refuses separation."""
+    basis, transform = orthonormalise(data.X, data.coefficients)
+    basis, transform = np.sqrt(len(basis)) * basis, np.sqrt(len(basis)) * transform
+    side = open_sides(data, family)
+    if abs(side.sum()) == len(side):
+        value = "zero" if side[0] < 0 else "a success in every trial"
+        raise ValueError(
+            f"The response {data.response!r} is {value} in every row, so the data put no bound "
+            "on the rate. Check that it is the right column."
+        )
+    direction = _separating_direction(basis, side)
+    if direction is not None:
+        weights = np.abs(transform @ direction) * np.linalg.norm(data.X, axis=0)
+        columns = np.array(data.coefficients)[weights > 1e-6 * weights.max()]
+        rows = data.table.index[np.sort(data.fitted[side * (basis @ direction) > 1e-6])]
+        raise ValueError(
+            f"Separation: the columns {listing(columns)} predict the response perfectly in the "
+            f"rows {listing(rows)}, so the data put no bound on their coefficients. Drop one of "
+            "those columns, or merge the category that has no events (or only events) with another."
+        )
+    return basis, transform
+
+
+def _separating_direction(basis: np.ndarray, side: np.ndarray) -> np.ndarray | None:
+    """Coefficients that move some rows their way, and no row any other way."""
+    pinned = basis[side == 0]
+    free = np.eye(basis.shape[1])
+    if len(pinned):
+        free = null_space(np.linalg.qr(pinned, mode="r"), rcond=1e-10)
+    if not free.shape[1]:
+        return None
+    gains = np.unique((side[:, None] * basis)[side != 0] @ free, axis=0)
+    best = linprog(-gains.sum(axis=0), A_ub=-gains, b_ub=np.zeros(len(gains)), bounds=(-1, 1))
+    return free @ best.x if best.success and -best.fun > 1e-5 else None

@@ -1,0 +1,121 @@
+"""The count, binary and Moran regressions as PyMC models, for the user to keep."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_icar._messages import DisconnectedGraphWarning
+from pymc_icar.data._data import RegressionData
+from pymc_icar.distributions._moran import MoranEffect
+from pymc_icar.distributions._sum_zero import SumZeroICAR
+from pymc_icar.graph._moran import MoranBasis
+from pymc_icar.latent._mixing import STEP, MixingPrior
+from pymc_icar.models._count_data import row_sizes
+from pymc_icar.models._fractional import fractional_counts
+
+Gammas = dict[str, tuple[float, float]]
+
+
+def _mixing_logp(prior: MixingPrior, rho: Any) -> Any:
+    # A sampler's logit can be so large that rho rounds to an end.
+    numbers = np.finfo(rho.dtype)
+    least = max(1e-300, float(numbers.smallest_subnormal))
+    safe = pt.clip(rho, np.float64(least), np.float64(1 - numbers.epsneg))
+    x = pt.log(safe) - pt.log1p(-safe)
+    inside = pt.clip(x, prior.first, prior.last)
+    piece = pt.minimum(pt.floor((inside - prior.first) / STEP), len(prior.cubics) - 1)
+    cubic = pt.as_tensor(prior.cubics)[piece.astype("int64")]
+    t = inside - prior.first - STEP * piece
+    height = ((cubic[..., 0] * t + cubic[..., 1]) * t + cubic[..., 2]) * t + cubic[..., 3]
+    height = height - pt.abs(x - inside) - pt.log(safe) - pt.log1p(-safe)
+    return pt.switch((rho >= 0) & (rho <= 1), height, -np.inf)
+
+
+def _icar_effect(data: RegressionData, gammas: Gammas, mixing: MixingPrior | None) -> Any:
+    sigma = pm.Exponential("sigma", gammas["sigma"][1])
+    with warnings.catch_warnings():
+        # The fit has already given it, if it applies.
+        warnings.simplefilter("ignore", DisconnectedGraphWarning)
+        u = SumZeroICAR("u", W=data.graph, scale=True, dims="area")
+    if mixing is None:
+        return pm.Deterministic("phi", sigma * u, dims="area")
+    rho = pm.CustomDist(
+        "rho",
+        logp=partial(_mixing_logp, mixing),
+        support_point=lambda rv, size: pt.full_like(rv, 0.5),
+        default_transform=pm.distributions.transforms.logodds,
+    )
+    mainland = np.ones(data.graph.n)
+    mainland[data.graph._operator.islands] = 0.0
+    phi = pt.sqrt(rho) * u + pt.sqrt(1 - rho * mainland) * pm.Normal("v", dims="area")
+    return pm.Deterministic("phi", sigma * phi, dims="area")
+
+
+def _gamma(name: str, shape: float, rate: float) -> Any:
+    # PyMC would narrow a Python float to single precision.
+    return pm.Gamma(name, np.float64(shape), np.float64(rate))
+
+
+def _alpha(rate: float) -> Any:
+    """A free variable, so that predictive sampling takes it from the fit's draws."""
+    return pm.CustomDist(
+        "alpha",
+        np.float64(rate),
+        dist=lambda rate, size: pm.Exponential.dist(rate, size=size) ** -2,
+        logp=lambda alpha, rate: pt.log(rate / 2) - 1.5 * pt.log(alpha) - rate / pt.sqrt(alpha),
+        support_point=lambda rv, size, rate: pt.full_like(rv, rate**2),
+        default_transform=pm.distributions.transforms.log,
+    )
+
+
+def _moran_effect(data: RegressionData, gammas: Gammas, basis: MoranBasis) -> Any:
+    tau = _gamma("tau_s", *gammas["tau_s"])
+    if "tau_h" not in gammas:
+        return MoranEffect("phi", W=data.graph, X=basis, tau=tau, dims="area")
+    smooth = MoranEffect("phi_s", W=data.graph, X=basis, tau=tau, dims="area")
+    rough = pm.Normal("delta_h", tau=_gamma("tau_h", *gammas["tau_h"]), shape=len(basis.roughness))
+    return pm.Deterministic("phi", smooth + pt.dot(basis.vectors, rough), dims="area")
+
+
+def build_model(
+    data: RegressionData,
+    family: str,
+    spatial: str,
+    gammas: Gammas,
+    mixing: MixingPrior | None = None,
+    basis: MoranBasis | None = None,
+    beta_sd: float | None = None,
+) -> Any:
+    """Apart from any model block that is open."""
+    size = row_sizes(data.table, family)[data.fitted]
+    observed = {"observed": data.y, "dims": data.row_dim}
+    with pm.Model(coords=data.coords, model=None) as model:
+        if beta_sd is None:
+            beta = pm.Flat("beta", dims="coef")
+        else:
+            beta = pm.Normal("beta", sigma=np.float64(beta_sd), dims="coef")
+        eta = data.offset + pt.dot(data.X, beta)
+        if basis is not None:
+            eta += _moran_effect(data, gammas, basis)[data.rows.area]
+        elif spatial != "none":
+            eta += _icar_effect(data, gammas, mixing)[data.rows.area]
+
+        if family == "gaussian":
+            sigma2 = pm.InverseGamma("sigma2", *np.array(gammas["1/sigma2"]))
+            pm.Normal("y", eta, pt.sqrt(sigma2 / size), **observed)
+        elif data.fractional:
+            others = [_alpha(gammas["alpha"][1])] if "alpha" in gammas else []
+            others += [size] * (family == "binomial")
+            fractional_counts("y", family, eta, *others, **observed)
+        elif family == "poisson":
+            pm.Poisson("y", pt.exp(eta), **observed)
+        elif family == "negative_binomial":
+            alpha = _alpha(gammas["alpha"][1])
+            pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=alpha, **observed)
+        else:
+            pm.Binomial("y", size.astype(np.int64), logit_p=eta, **observed)
+    return model

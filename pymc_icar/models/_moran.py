@@ -1,0 +1,185 @@
+"""Fitting the sparse spatial generalised linear mixed model of Hughes and Haran (2013)."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_icar._memory import require_floats
+from pymc_icar._messages import ReliabilityWarning, listing, warn
+from pymc_icar._progress import interruptible
+from pymc_icar.data._data import RegressionData
+from pymc_icar.engines._design import standardise
+from pymc_icar.gaussian._gamma import GammaPrior
+from pymc_icar.gaussian._moran import GaussianMoran
+from pymc_icar.graph._moran import MoranBasis, check_counts, moran_basis
+from pymc_icar.latent._moran import MoranPrior
+from pymc_icar.latent._pc import PCPrior
+from pymc_icar.models._count_data import checked_counts, open_sides, standard_covariates
+from pymc_icar.models._counts import (
+    dispersion_prior,
+    family_title,
+    latent_model,
+    sample_latent,
+)
+from pymc_icar.models._sampled import SolvedByDraws
+from pymc_icar.results._solved import Description, Request
+
+BETA_SD = 1000.0
+# Hughes (2014) gives these as shape and scale: (0.01, 100) and (0.5, 2000).
+_PAPER = GammaPrior(noise=(0.01, 0.01), spatial=(0.5, 0.0005))
+_GAMMA = "Gamma(shape {:g}, rate {:g}) on {}"
+
+
+def _basis(data: RegressionData, request: Request) -> MoranBasis:
+    """Orthogonal to the covariates over all the table's rows, with or without a response."""
+    sums = np.zeros((data.graph.n, len(data.coefficients)))
+    np.add.at(sums, data.table.area, data.table.X)
+    counts = request.options["attractive"], request.options["repulsive"]
+    basis = moran_basis(data.graph._operator, sums, *counts, request.progressbar)
+    vectors = len(basis.roughness)
+    require_floats(
+        vectors * (5 * data.rows.n + 3 * request.shape[0] * (request.shape[1] + request.tune)),
+        f"Fitting {vectors:,} Moran vectors to {data.rows.n:,} rows",
+        "Ask for fewer vectors or draws.",
+    )
+    return basis
+
+
+def _gaussian(data: RegressionData, request: Request, prior: GammaPrior) -> tuple[Any, ...]:
+    design = standardise(data.X, data.y - data.offset, data.rows, data.coefficients)
+    basis, root = _basis(data, request), data.rows.root_weights
+    length = np.sqrt(data.rows.n)
+    transform = length * design.beta_per_theta / design.scale
+    posterior = interruptible(
+        lambda: GaussianMoran(
+            root * (data.y - data.offset),
+            length * design.basis,
+            root[:, None] * basis.vectors[data.rows.area],
+            basis.roughness,
+            transform.T @ transform / BETA_SD**2,
+            prior,
+        ),
+        "Decomposing the Moran basis",
+        request.progressbar,
+        long=basis.vectors.size > 10**6,
+    )
+    count = int(np.prod(request.shape))
+    tau, sigma2, standard, delta = posterior.draw(count, request.rng, request.progressbar)
+    sample = {"beta": standard @ transform.T, "sigma2": sigma2, "tau_s": tau}
+    sample = {name: each.reshape(*request.shape, *each.shape[1:]) for name, each in sample.items()}
+    if (np.abs(design.least_squares) > 3 * BETA_SD).any():
+        _warn_of_shrinkage(data, np.abs(design.least_squares) > 3 * BETA_SD)
+    else:
+        _check_shrinkage(data, sample["beta"])
+    if prior is _PAPER:
+        _check_noise_prior(data, sigma2)
+    return basis, sample, {}, delta.T.copy()
+
+
+def _discrete(data: RegressionData, request: Request, gammas: dict[str, Any]) -> tuple[Any, ...]:
+    covariates, transform = standard_covariates(data, request.family)
+    basis = _basis(data, request)
+    taus = np.array([gamma for name, gamma in gammas.items() if name.startswith("tau")])
+    model = latent_model(
+        data,
+        request.family,
+        Z=np.hstack([covariates, basis.vectors[data.rows.area]]),
+        covariate_precision=transform.T @ transform / BETA_SD**2,
+        gammas={name: gamma for name, gamma in gammas.items() if not name.startswith("tau")},
+        moran=MoranPrior(basis.roughness, taus),
+    )
+    sample, stats, delta = sample_latent(model, transform, request)
+    effect = model.Z[:, len(transform) :] @ delta.mean(axis=1)
+    eta = data.X @ sample["beta"].mean(axis=(0, 1)) + effect
+    if (open_sides(data, request.family) * eta > 0).all():
+        warn(
+            f"Separation: the covariates and the {len(delta)} Moran vectors predict every response "
+            "perfectly, so only the priors bound the coefficients. Ask for fewer vectors.",
+            ReliabilityWarning,
+        )
+    else:
+        _check_shrinkage(data, sample["beta"])
+    return basis, sample, stats, delta
+
+
+def _check_noise_prior(data: RegressionData, sigma2: np.ndarray) -> None:
+    """Warn if the default prior raises sigma2 by half its posterior sd, and by 2%."""
+    rows = data.rows.n
+    share = 2 * _PAPER.noise[1] / (rows * np.median(sigma2))
+    if share > max(np.sqrt(2 / rows) / 2, 0.02):
+        warn(
+            "In these units the default prior of sigma2 is not vague: it makes up about "
+            f"{min(share, 1):.0%} of the estimate, and widens every interval. Rescale the response "
+            "to a standard deviation near 1, or pass a GammaPrior with a smaller noise rate.",
+            ReliabilityWarning,
+        )
+
+
+def _check_shrinkage(data: RegressionData, beta: np.ndarray) -> None:
+    """Warn if the prior moves a coefficient by a tenth of its posterior sd, or sets that sd."""
+    beta = beta.reshape(-1, beta.shape[-1])
+    if len(beta) > 1:
+        covariance, sd = np.atleast_2d(np.cov(beta.T)), beta.std(axis=0)
+        moved = np.abs(covariance @ beta.mean(axis=0)) / BETA_SD**2 > sd / 10
+        if (shrunk := moved | (sd > BETA_SD / 3)).any():
+            _warn_of_shrinkage(data, shrunk)
+
+
+def _warn_of_shrinkage(data: RegressionData, shrunk: np.ndarray) -> None:
+    warn(
+        f"In these units the Normal(0, {BETA_SD:g}) prior is not vague, and it may pull the "
+        f"coefficients of {listing(np.array(data.coefficients)[shrunk])} towards zero. Rescale "
+        "the covariates or a Gaussian response, so that the coefficients are smaller.",
+        ReliabilityWarning,
+    )
+
+
+def solve(data: RegressionData, request: Request) -> SolvedByDraws:
+    family, options = request.family, request.options
+    method = request.choose("method", ["exact" if family == "gaussian" else "nuts"])
+    request.choose("engine", ["sparse"])
+    chosen = request.choose("prior", ["gamma"], GammaPrior)
+    prior = _PAPER if chosen == "gamma" else chosen
+    check_counts(options["attractive"], options["repulsive"])
+    if not isinstance(heterogeneity := options["heterogeneity"], bool | np.bool_):
+        raise ValueError(f"heterogeneity is True or False, not {heterogeneity!r}.")
+    if heterogeneity and family == "gaussian":
+        raise ValueError(
+            "In the Gaussian Moran model the noise is the heterogeneity: its precision, "
+            "1 / sigma2, takes the prior of tau_h. Drop heterogeneity=."
+        )
+
+    gammas, last_words = dispersion_prior(family, PCPrior())
+    gammas["tau_s"] = prior.spatial
+    words = [f"Normal(0, sd {BETA_SD:g}) on beta", _GAMMA.format(*prior.spatial, "tau_s")]
+    if heterogeneity or family == "gaussian":
+        name = "tau_h" if heterogeneity else "1/sigma2"
+        gammas[name] = prior.noise
+        words.append(_GAMMA.format(*prior.noise, name))
+    if family == "gaussian":
+        basis, sample, stats, delta = _gaussian(data, request, prior)
+    else:
+        data = checked_counts(data, family)
+        basis, sample, stats, delta = _discrete(data, request, gammas)
+
+    kinds = f"{basis.attractive} attractive, {basis.repulsive} repulsive"
+    description = Description(
+        f"{family_title(family)} regression on {len(basis.roughness)} Moran vectors ({kinds})",
+        ", ".join(words + last_words),
+        "exact (independent draws)" if method == "exact" else method,
+    )
+    return SolvedByDraws(
+        data,
+        "moran",
+        family,
+        method,
+        chosen,
+        description,
+        sample,
+        stats,
+        latent=delta,
+        basis=basis.vectors,
+        model_parts={"gammas": gammas, "basis": basis, "beta_sd": BETA_SD},
+        seed=int(request.rng.integers(2**63)),
+        progressbar=request.progressbar,
+    )

@@ -1,0 +1,1 @@
+"""The Fit: its summaries, maps, diagnostics and file. Internal."""

@@ -1,0 +1,303 @@
+"""The result of a fit, with the user's names and ids on everything."""
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_icar.data._data import RegressionData, new_rows
+from pymc_icar.gaussian._marginals import estimate_and_interval
+from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.results._diagnostics import diagnostics, warn_if_unreliable
+from pymc_icar.results._maps import check_mappable, draw_map, draw_risk_map
+from pymc_icar.results._solved import Solved
+
+
+class Fit:
+    """A fitted regression, as :func:`fit` returns it. The constructor is internal.
+
+    Attributes
+    ----------
+    formula, spatial, family, method, prior, engine : str
+        What was fitted and how, with ``"auto"`` resolved.
+    graph : ArealGraph
+        Pass it as `W` to fit again without building it anew.
+    """
+
+    def __init__(self, solved: Solved, effects_seed: int) -> None:
+        self._solved, self._data, self._effects_seed = solved, solved.data, effects_seed
+        self.formula, self.spatial, self.family = solved.data.formula, solved.spatial, solved.family
+        self.method, self.prior, self.engine = solved.method, solved.prior, solved.engine
+        self.graph: ArealGraph = solved.data.graph
+        self._effects: dict[float, dict[str, np.ndarray]] = {}
+        if solved.chained:
+            warn_if_unreliable(solved.columns(), solved.stats, solved.family == "gaussian")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A PyMC model may not pickle; it is built again when it is asked for."""
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Also opens the pickles that hold a Gaussian model's parts directly."""
+        if "_solved" not in state:
+            from pymc_icar.models._gaussian import SolvedGaussian
+
+            del state["_posterior"]
+            parts = [state.pop("_solution"), state.pop("_draws")]
+            parts += [state["spatial"], state["method"], state["prior"], state.pop("_progressbar")]
+            state |= {"_solved": SolvedGaussian(state["_data"], *parts), "family": "gaussian"}
+        vars(self).update(state)
+
+    @property
+    def max_log_likelihood(self) -> float | None:
+        """The log likelihood at the estimates of ``method="ml"``; None for other methods."""
+        return self._solved.max_log_likelihood
+
+    def summary(self, prob: float = 0.95, *, hpd: bool = False) -> pd.DataFrame:
+        """An estimate and a credible interval for each coefficient and scalar parameter.
+
+        The estimate is the posterior median (tau has no mean), or the maximum for ``"spm"``,
+        ``"ml"`` and ``"pseudolikelihood"``; the last two give confidence intervals. Markov chains
+        add ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+
+        Parameters
+        ----------
+        prob : float
+            The probability in each interval.
+        hpd : bool
+            Give the shortest intervals instead of those with equal tails.
+        """
+        check_prob(prob)
+        columns = self._solved.columns()
+        marginals = self._solved.quantiles() or columns.values()
+        rows = np.array([estimate_and_interval(each, prob, hpd) for each in marginals])
+        table = pd.DataFrame(rows[:, 1:], list(columns), ["lower", "upper"])
+        # Inserted, so that to_numpy() copies: of a single block it is a read-only view.
+        table.insert(0, "estimate", rows[:, 0])
+        return table.join(diagnostics(columns)) if self._solved.chained else table
+
+    def _dataset(self, arrays: dict[str, np.ndarray], **options: Any) -> Any:
+        from pymc_icar._idata import dataset
+
+        dims = {"beta": ["coef"], "phi": ["area"], "y": [self._data.row_dim]}
+        return dataset(arrays, dims, self._data.as_reported().coords, **options)
+
+    @cached_property
+    def idata(self) -> Any:
+        """Draws of the parameters of :meth:`summary`, in the container that pm.sample returns."""
+        from pymc_icar._compat import make_idata
+
+        groups = {
+            "posterior": self._dataset(self._solved.draws()),
+            "observed_data": self._dataset({"y": self._data.as_reported().y}, leading=()),
+        }
+        groups["posterior"].attrs.update(
+            formula=self.formula, method=self.method, prior=str(self.prior)
+        )
+        if self._solved.stats:
+            groups["sample_stats"] = self._dataset(self._solved.stats)
+        return make_idata(groups)
+
+    def effects(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each area's spatial effect: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_positive``.
+
+        A GeoDataFrame if there are polygons, in the graph's order, on the scale of the linear
+        predictor. For the Gaussian ICAR and CAR the figures come from quadrature, with no Monte
+        Carlo error; ``"spm"`` holds sigma2 and tau at their mode. For counts, binary outcomes
+        and the Moran basis they come from the draws.
+        """
+        check_prob(prob)
+        if prob not in self._effects:
+            self._effects[prob] = self._solved.effects(prob)
+        return self._by_area(self._effects[prob])
+
+    def relative_risk(
+        self, threshold: float = 1.0, *, relative_to: str = "overall", prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Each area's relative risk: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_exceeds``.
+
+        For counts and binary outcomes. It is the number of events that the model expects in the
+        area's rows over the number at the reference rate: a ratio of rates or of probabilities,
+        never of odds. An area with no row is NaN. A GeoDataFrame if there are polygons.
+
+        Parameters
+        ----------
+        threshold : float
+            ``prob_exceeds`` is the posterior probability that the relative risk is above it.
+        relative_to : {"overall", "offset", "covariates"}
+            The reference: the data's total events over their total exposure or trials; the offset
+            alone, for expected cases from an outside standard; or the offset and covariates,
+            which leaves the risk that they do not explain.
+        prob : float
+            The probability in each interval.
+        """
+        check_prob(prob)
+        if not (isinstance(threshold, Real) and 0 < float(threshold) < np.inf):
+            raise ValueError(f"threshold must be a positive ratio, such as 1.5, not {threshold!r}.")
+        return self._by_area(self._solved.relative_risk(float(threshold), relative_to, prob))
+
+    def _by_area(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        table = pd.DataFrame(columns, self._data.ids.copy(), copy=True)
+        geometry = self._data.geometry
+        if geometry is None:
+            return table
+        import geopandas as gpd
+
+        return gpd.GeoDataFrame(table, geometry=geometry.array.copy())
+
+    def sample_effects(self, random_seed: Any = None) -> Any:
+        """Add a draw of ``phi`` for each draw in ``.idata``, and return ``.idata``.
+
+        Without a seed of its own, the result follows from the fit's seed.
+        """
+        from pymc_icar._compat import set_posterior_variable
+
+        rng = np.random.default_rng(self._effects_seed if random_seed is None else random_seed)
+        phi = self._solved.draw_effects(rng)
+        set_posterior_variable(self.idata, "phi", self._dataset({"phi": phi})["phi"])
+        return self.idata
+
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        prob: float = 0.95,
+        noise: bool = True,
+        area: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+    ) -> pd.DataFrame:
+        """The ``mean``, ``sd``, ``lower`` and ``upper`` of a new response at each row.
+
+        On the scale of the formula's left side, and found as :meth:`effects` are. A binomial
+        response is a count of successes: pass ``trials=1`` with `new_data` for probabilities.
+
+        Parameters
+        ----------
+        new_data : DataFrame, optional
+            Rows in any of the graph's areas. By default the fitted table, missing responses
+            included.
+        prob : float
+            The probability in each interval.
+        noise : bool
+            False gives the uncertainty of the row's expected value, as small-area estimation
+            needs, and uses no weights.
+        area, weights, offset, trials : optional
+            For `new_data`, as in :func:`fit`. By default the columns that the fit used.
+        """
+        check_prob(prob)
+        rows = self._data.table
+        given = {"area": area, "weights": weights, "offset": offset, "trials": trials}
+        if new_data is not None:
+            rows = new_rows(self._data, new_data, given if noise else given | {"weights": 1.0})
+        elif any(value is not None for value in given.values()):
+            raise ValueError("area, weights, offset and trials describe new_data. Pass it too.")
+        return pd.DataFrame(self._solved.predict(rows, prob, noise), rows.index.copy())
+
+    def fitted(self) -> pd.Series:
+        """The expected response in each row of the table, spatial effect included."""
+        return pd.Series(self._solved.fitted(), self._data.table.index.copy(), name="fitted")
+
+    def covariance(self) -> pd.DataFrame:
+        """The covariance matrix of the rows of :meth:`summary`.
+
+        Variances, precisions and their ratios enter as logarithms, named like ``log(tau)``,
+        because some have no posterior variance of their own.
+        """
+        return self._solved.covariance()
+
+    def dic(self) -> pd.Series:
+        """The deviance information criterion ``dic``, ``mean_deviance`` and their gap ``p_d``.
+
+        The Gaussian ICAR and CAR have their effects integrated out, and the other models' deviance
+        is given the effects, so compare within one of those groups only.
+        """
+        mean, at_mean = self._solved.deviances()
+        return pd.Series({"dic": 2 * mean - at_mean, "mean_deviance": mean, "p_d": mean - at_mean})
+
+    def residuals(self) -> pd.DataFrame:
+        """Residuals for each row of the table, NaN where the response is missing.
+
+        ``response`` is the response less its posterior mean, ``pearson`` is that over the noise's
+        standard deviation, ``marginal`` (Gaussian) leaves the spatial effect in, and ``deviance``
+        (other families, and the Moran basis) is the signed root of the row's deviance.
+        ``.attrs["morans_i"]`` has Moran's I of each, on the graph's weights.
+        """
+        return self._solved.residuals()
+
+    def loo(self, **kwargs: Any) -> Any:
+        """ArviZ's leave-one-out cross-validation, pointwise; keywords go to ``az.loo``.
+
+        Adds to ``.idata`` a ``log_likelihood`` group, in the order of its other groups: each
+        row's density given the other rows, or given the effects where those are sampled. The
+        result is sorted by id, so ``az.compare`` pairs the rows of fits on any two graphs. It
+        raises a ValueError for results, or ``.idata``, whose rows do not pair up.
+        """
+        terms = self._solved.log_likelihood()
+        if self._data.row_dim == "row":
+            terms = terms[..., self._data.reported_order]
+
+        from pymc_icar.results._cross_validation import cross_validate
+
+        group = self._dataset({"y": terms})
+        return cross_validate(self.idata, group, self._data.as_reported(), kwargs)
+
+    @cached_property
+    def model(self) -> Any:
+        """The same model as a ``pymc.Model``, with ``y`` and the parameters of ``.idata``."""
+        return self._solved.model()
+
+    def plot_map(self, column: str = "mean", *, ax: Any = None, **kwargs: Any) -> Any:
+        """Map a column of :meth:`effects`, and return the Matplotlib axes.
+
+        Other keywords go to ``GeoDataFrame.plot``, or to ``imshow`` for a lattice.
+        """
+        check_mappable(self._data, column)
+        return draw_map(self._data, self.effects()[column], ax, kwargs)
+
+    def plot_relative_risk(
+        self,
+        column: str = "mean",
+        *,
+        threshold: float = 1.0,
+        relative_to: str = "overall",
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Map a column of :meth:`relative_risk`, such as ``"prob_exceeds"``, as plot_map does."""
+        check_mappable(self._data, column, risk=True)
+        values = self.relative_risk(threshold, relative_to=relative_to)[column]
+        return draw_risk_map(self._data, values, threshold, ax, kwargs)
+
+    def __repr__(self) -> str:
+        lines, (chains, draws, _) = self._solved.describe(), self._solved.draws()["beta"].shape
+        table = self.summary().to_string(
+            float_format="{:.5g}".format,
+            formatters={"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format}
+            | {"r_hat": "{:.3f}".format},
+        )
+        return (
+            f"{lines.title}: {self.formula}\n"
+            f"Graph:  {self.graph!r}\n"
+            f"{_rows_line(self._data)}"
+            f"Priors: {lines.priors}\n"
+            f"Method: {lines.method}, {chains} x {draws} draws\n\n"
+            f"{table}\n\n"
+            f"estimate: {lines.estimate}; lower, upper: 95% {lines.interval}"
+        )
+
+
+def _rows_line(data: RegressionData) -> str:
+    if data.row_dim == "area" and not data.sources.keys() - {"area"}:
+        return ""
+    parts = [f"{data.rows.n} with a response, in {data.rows.observed_areas} areas"]
+    parts += [f"{k}={v or 'an array'}" for k, v in data.sources.items() if k != "area"]
+    return f"Rows:   {'; '.join(parts)}\n"
+
+
+def check_prob(prob: float) -> None:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")

@@ -1,0 +1,135 @@
+"""What fit() asks of a kind of model, and what a Fit needs back from it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_icar._messages import listing
+from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar.gaussian._marginals import Quantile
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of fit(), with "auto" not yet resolved."""
+
+    spatial: str
+    family: str
+    method: str
+    prior: Any
+    engine: str
+    shape: tuple[int, int]
+    """Chains and draws."""
+    tune: int
+    rng: np.random.Generator
+    progressbar: bool
+    options: dict[str, Any] = field(default_factory=dict)
+    """The keywords that only this kind of model takes."""
+
+    def choose(self, argument: str, names: Collection[str], or_class: type | None = None) -> Any:
+        """The method, prior or engine, if this model has it. The first name stands for "auto"."""
+        value = getattr(self, argument)
+        if isinstance(value, str) and value in ("auto", *names):
+            return next(iter(names)) if value == "auto" else value
+        if or_class is not None and isinstance(value, or_class):
+            return value
+        raise ValueError(
+            f"{argument}={value!r} is not available for spatial={self.spatial!r} and "
+            f"family={self.family!r}. Choose from {listing(['auto', *names], 12)}"
+            + (f", or pass a {or_class.__name__}." if or_class else ".")
+        )
+
+
+@dataclass(frozen=True)
+class Description:
+    """The lines of a fit's repr."""
+
+    title: str
+    priors: str
+    method: str
+    estimate: str = "posterior median"
+    interval: str = "equal-tailed interval"
+
+
+class Solved(ABC):
+    """One model, fitted by one method. Every number is in the user's units."""
+
+    data: RegressionData
+    spatial: str
+    family: str
+    method: str
+    prior: Any
+    engine: str
+    stats: dict[str, np.ndarray]
+    """The sampler's statistics, by chain and draw."""
+    chained: bool
+    """Whether the draws are Markov chains, which get ESS and R-hat."""
+    logged: Collection[str] = ("sigma2", "tau")
+    """The scalars whose logarithms enter the covariance matrix."""
+    max_log_likelihood: float | None = None
+
+    @abstractmethod
+    def draws(self) -> dict[str, np.ndarray]:
+        """By chain and draw: "beta", with a last axis of coefficients, then the scalars."""
+
+    def quantiles(self) -> list[Quantile] | None:
+        """Of each coefficient and scalar; None to take them from the draws."""
+        return None
+
+    @abstractmethod
+    def describe(self) -> Description: ...
+
+    @abstractmethod
+    def effects(self, prob: float) -> dict[str, np.ndarray]:
+        """mean, sd, lower, upper and prob_positive, in the graph's order."""
+
+    @abstractmethod
+    def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
+        """By chain, draw and area."""
+
+    @abstractmethod
+    def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
+        """mean, sd, lower and upper."""
+
+    def fitted(self) -> np.ndarray:
+        return self.predict(self.data.table, 0.95, noise=False)["mean"]
+
+    def covariance(self) -> pd.DataFrame:
+        table = pd.DataFrame({name: draws.ravel() for name, draws in self.columns().items()})
+        logged = [name for name in table if name in self.logged]
+        table[logged] = np.log(table[logged])
+        return table.rename(columns={name: f"log({name})" for name in logged}).cov()
+
+    @abstractmethod
+    def deviances(self) -> tuple[float, float]:
+        """The posterior mean of the deviance, and the deviance at the posterior mean."""
+
+    def relative_risk(
+        self, threshold: float, relative_to: str, prob: float
+    ) -> dict[str, np.ndarray]:
+        """mean, sd, lower, upper and prob_exceeds, in the graph's order."""
+        raise ValueError(
+            f"There are no relative risks for family={self.family!r} with "
+            f"spatial={self.spatial!r}. Use effects() or predict()."
+        )
+
+    @abstractmethod
+    def residuals(self) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def log_likelihood(self) -> np.ndarray:
+        """Each fitted row's term for cross-validation, by chain, draw and row."""
+
+    @abstractmethod
+    def model(self) -> Any: ...
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The draws of each row of the summary."""
+        scalars = dict(self.draws())
+        beta = np.moveaxis(scalars.pop("beta"), -1, 0)
+        names = (f"beta[{name}]" for name in self.data.coefficients)
+        return dict(zip(names, beta, strict=True)) | scalars

@@ -1,0 +1,1 @@
+"""Bayes factors of sets of terms, and the search among them. Internal."""
