@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_icar._cgroups import core_quotas
+from pymc_icar._progress import hide_in_thread
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -43,7 +44,7 @@ def prepare_for_threads() -> None:
 def ordered_map(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
     """Like map, with at most `workers` items under way, so that memory stays bounded."""
     prepare_for_threads()
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(workers, initializer=hide_in_thread)
     pending: deque[Future[U]] = deque()
 
     def oldest() -> U:

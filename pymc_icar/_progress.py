@@ -1,16 +1,52 @@
-"""Progress for work that turns out to be long. Short work prints nothing."""
+"""Progress for work that turns out to be long. Short work prints nothing.
+
+Whether it is shown belongs to the context, so only the public functions take `progressbar`.
+"""
 
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import wraps
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 _QUIET_SECONDS = 1.0
+_SHOWN = ContextVar("progress_is_shown", default=True)
+
+
+def is_shown() -> bool:
+    return _SHOWN.get()
+
+
+@contextmanager
+def showing(enabled: bool) -> Iterator[None]:
+    token = _SHOWN.set(bool(enabled))
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
+def hide_in_thread() -> None:
+    """For a worker: the thread that waits for it shows the progress."""
+    _SHOWN.set(False)
+
+
+def obeys_progressbar(function: Callable[P, T]) -> Callable[P, T]:
+    """For a public function with that keyword."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with showing(bool(kwargs.get("progressbar", True))):
+            return function(*args, **kwargs)
+
+    return call
 
 
 @contextmanager
@@ -49,10 +85,10 @@ def _notebook_line(description: str, total: int | None) -> Iterator[Callable[[in
 
 
 @contextmanager
-def progress(description: str, total: int | None, enabled: bool) -> Iterator[Callable[..., None]]:
+def progress(description: str, total: int | None = None) -> Iterator[Callable[..., None]]:
     """Yield a function to call after each unit of work, or with a count of units."""
     started, done = time.monotonic(), 0
-    show = None
+    show, enabled = None, is_shown()
 
     def advance(units: int = 1) -> None:
         nonlocal show, done
@@ -66,14 +102,14 @@ def progress(description: str, total: int | None, enabled: bool) -> Iterator[Cal
         yield advance
 
 
-def track(items: Sequence[T], description: str, enabled: bool = True) -> Iterator[T]:
-    with progress(description, len(items), enabled) as advance:
+def track(items: Sequence[T], description: str) -> Iterator[T]:
+    with progress(description, len(items)) as advance:
         for item in items:
             yield item
             advance()
 
 
-def interruptible(work: Callable[[], T], description: str, enabled: bool, long: bool = True) -> T:
+def interruptible(work: Callable[[], T], description: str, long: bool = True) -> T:
     """Run a native call that releases the GIL in a thread, so that Ctrl-C returns at once.
 
     The call itself cannot be cancelled: it ends unheeded, or with the process. Work that is not
@@ -84,13 +120,14 @@ def interruptible(work: Callable[[], T], description: str, enabled: bool, long: 
     outcome: Future[T] = Future()
 
     def run() -> None:
+        hide_in_thread()
         try:
             outcome.set_result(work())
         except BaseException as error:
             outcome.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    with progress(description, None, enabled) as advance:
+    with progress(description) as advance:
         while not wait([outcome], timeout=0.1).done:
             advance()
     return outcome.result()

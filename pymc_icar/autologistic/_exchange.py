@@ -143,7 +143,6 @@ def sample_exchange(
     tolerance: float | None,
     rng: np.random.Generator,
     n_jobs: int | None,
-    progressbar: bool,
 ) -> tuple[np.ndarray, dict[str, np.ndarray], list[tuple[float, np.ndarray]]]:
     """The user's (beta, eta) by chain and draw, the statistics, and each mode's share and theta."""
     problem, (count, draws), size = _with_prior(problem, prior), shape, len(problem.to_user)
@@ -159,7 +158,7 @@ def sample_exchange(
     starts = zip(_starts(problem, target, proposal, count, rng), rng.spawn(count), strict=True)
     chains = [_Chain(problem, target, *start) for start in starts]
     total = count * (tune + draws)
-    with workers(n_jobs) as pool, progress("Sampling", total, progressbar) as advance:
+    with workers(n_jobs) as pool, progress("Sampling", total) as advance:
         for length in np.diff([0, *(tune // 2**k for k in range(4, -1, -1))]):
             if length:
                 rows = np.vstack(list(_run(pool, chains, proposal, int(length), advance)))

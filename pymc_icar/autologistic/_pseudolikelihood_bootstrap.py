@@ -49,7 +49,6 @@ def replicate(
     refit: bool,
     rng: np.random.Generator,
     n_jobs: int | None,
-    progressbar: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The estimates or else the scores of exact draws at theta, and which are finite.
 
@@ -57,7 +56,7 @@ def replicate(
     ran off to, so that it still counts in the quantiles.
     """
     keys = random_keys(rng, count)
-    with workers(n_jobs) as pool, progress("Simulating maps", count, progressbar) as advance:
+    with workers(n_jobs) as pool, progress("Simulating maps", count) as advance:
         shares = np.array_split(keys, min(pool.count, count))
         tasks = pool.finish([_Replicates(problem, theta, each, refit) for each in shares], advance)
     return np.vstack([task.results for task in tasks]), np.hstack([task.finite for task in tasks])

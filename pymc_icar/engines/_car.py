@@ -29,26 +29,26 @@ from pymc_icar.graph._laplacian import Laplacian
 NULL = 1e-13
 """A unit vector with less than this in E is an extreme eigenvector, but for rounding error."""
 
-_WHOLE: WeakKeyDictionary[Laplacian, dict[tuple[str, bool], Block]] = WeakKeyDictionary()
+_WHOLE: WeakKeyDictionary[Laplacian, dict[str, Block]] = WeakKeyDictionary()
 
 
-def _block(adjacency: Adjacency, limits: RhoRange, engine: str, progressbar: bool) -> Block:
+def _block(adjacency: Adjacency, limits: RhoRange, engine: str) -> Block:
     if engine == "spectral" or (engine == "auto" and adjacency.decomposes_quickly):
-        return SpectralBlock(adjacency, limits, progressbar)
+        return SpectralBlock(adjacency, limits)
     # Imported late: small maps need no compiled code.
     from pymc_icar.engines._car_sparse import SparseBlock
 
-    return SparseBlock(adjacency, limits, progressbar)
+    return SparseBlock(adjacency, limits)
 
 
-def whole_block(laplacian: Laplacian, engine: str = "auto", progressbar: bool = True) -> Block:
+def whole_block(laplacian: Laplacian, engine: str = "auto") -> Block:
     """Kept with the graph, since its determinant does not depend on the data."""
     adjacency = laplacian.weights
     if engine == "spectral":
         adjacency.require_values()
-    least, greatest = adjacency.extremes(progressbar)
-    block = _block(adjacency, RhoRange(1 / least, 1 / greatest), engine, progressbar)
-    return _WHOLE.setdefault(laplacian, {}).setdefault((block.name, progressbar), block)
+    least, greatest = adjacency.extremes()
+    block = _block(adjacency, RhoRange(1 / least, 1 / greatest), engine)
+    return _WHOLE.setdefault(laplacian, {}).setdefault(block.name, block)
 
 
 class _End:
@@ -108,7 +108,7 @@ class CAREngine:
         self.gaps: Block | None = None
         if len(self.missing):
             among = Adjacency(sp.csr_array(self._from_missing[self.missing]))
-            self.gaps = _block(among, whole.limits, engine, whole.progressbar)
+            self.gaps = _block(among, whole.limits, engine)
         self._ends = {side: _End(side, self._filled(side * DEEPEST_SOLVE), self) for side in SIDES}
 
     def _filled(self, psi: float) -> np.ndarray:

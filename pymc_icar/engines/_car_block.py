@@ -66,8 +66,8 @@ def on_each_side(psi: np.ndarray, function: Callable[[int, np.ndarray], np.ndarr
 class Block(ABC):
     name: str
 
-    def __init__(self, adjacency: Adjacency, limits: RhoRange, progressbar: bool) -> None:
-        self.adjacency, self.limits, self.progressbar = adjacency, limits, progressbar
+    def __init__(self, adjacency: Adjacency, limits: RhoRange) -> None:
+        self.adjacency, self.limits = adjacency, limits
         self.n = adjacency.n
 
     def determinant(self, psi: np.ndarray) -> Determinant:
@@ -76,7 +76,7 @@ class Block(ABC):
 
     def _modes(self, side: int) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues of E and of F."""
-        values = self.adjacency.values(self.progressbar)
+        values = self.adjacency.values()
         near, far = (1 - self.limits.end(each) * values for each in (side, -side))
         return np.where(near < _TIED, 0.0, near), np.maximum(far, 0.0)
 
@@ -117,11 +117,11 @@ class SpectralBlock(Block):
 
     @property
     def _vectors(self) -> np.ndarray:
-        return self.adjacency.vectors(self.progressbar)
+        return self.adjacency.vectors()
 
     def _precisions(self, psi: np.ndarray | float) -> np.ndarray:
         rho = self.limits.rho(np.clip(psi, -DEEPEST_SOLVE, DEEPEST_SOLVE))
-        return 1 - rho[..., None] * self.adjacency.values(self.progressbar)
+        return 1 - rho[..., None] * self.adjacency.values()
 
     def gram(self, side: int, columns: np.ndarray) -> OfDepth:
         return _SpectralGram(*self._modes(side), self._vectors.T @ columns)

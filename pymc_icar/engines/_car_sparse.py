@@ -55,8 +55,8 @@ class _SparseGram:
 class SparseBlock(Block):
     name = "sparse"
 
-    def __init__(self, adjacency: Adjacency, limits: RhoRange, progressbar: bool) -> None:
-        super().__init__(adjacency, limits, progressbar)
+    def __init__(self, adjacency: Adjacency, limits: RhoRange) -> None:
+        super().__init__(adjacency, limits)
         self._tails: dict[int, tuple[int, float]] = {}
         self._log_dets: dict[int, _Half] = {}
 
@@ -71,7 +71,7 @@ class SparseBlock(Block):
                 return function(np.exp(-value), *factor)
 
         rows = []
-        with progress("Factorising", len(depth), self.progressbar) as advance:
+        with progress("Factorising", len(depth)) as advance:
             for row in ordered_map(one, depth, pencil.workers):
                 rows.append(row)
                 advance()

@@ -18,10 +18,10 @@ def faster_engine(rows: Rows) -> str:
     return "spectral" if dense else "sparse"
 
 
-def make_engine(design: Design, name: str = "auto", progressbar: bool = True) -> ICAREngine:
+def make_engine(design: Design, name: str = "auto") -> ICAREngine:
     if (faster_engine(design.rows) if name == "auto" else name) == "spectral":
-        return SpectralEngine(design, progressbar)
+        return SpectralEngine(design)
     # Imported late: small maps need no compiled code.
     from pymc_icar.engines._sparse import SparseEngine
 
-    return SparseEngine(design, progressbar)
+    return SparseEngine(design)

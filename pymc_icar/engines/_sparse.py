@@ -26,16 +26,14 @@ class SparseEngine(ICAREngine):
 
     name = "sparse"
 
-    def __init__(self, design: Design, progressbar: bool = True) -> None:
+    def __init__(self, design: Design) -> None:
         rows = design.rows
-        self.design, self._progressbar = design, progressbar
+        self.design = design
         self.n, self.p = design.basis.shape
         self._levels = design.range_part()
         self._sources = rows.mass[:, None] * self._levels
         self._precision = SumZeroPrecision(rows.laplacian, rows.mass, self.p + 1)
-        self._log_pdet, greatest_variance = run_sparse(
-            self._without_data, rows.laplacian.n, progressbar
-        )
+        self._log_pdet, greatest_variance = run_sparse(self._without_data, rows.laplacian.n)
         self.bounds = bounds_beyond(rows.greatest_precision, 1 / greatest_variance)
         self._tails = -float(np.log(rows.greatest_precision)), float(np.log(greatest_variance))
         self._pieces: list[Piece] = []
@@ -60,7 +58,7 @@ class SparseEngine(ICAREngine):
         return factor.log_det - self._log_pdet - laplacian.rank * psi, gram
 
     def _each_exact(self, psi: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
-        with progress("Factorising", len(psi), self._progressbar) as advance:
+        with progress("Factorising", len(psi)) as advance:
             for result in ordered_map(self._exact, psi, self._precision.workers):
                 yield result
                 advance()

@@ -24,17 +24,17 @@ def require_spectrum(rows: Rows) -> None:
         require_decomposition(rows.laplacian.sizes)
 
 
-def _seen_through(rows: Rows, progressbar: bool) -> Spectrum:
+def _seen_through(rows: Rows) -> Spectrum:
     """Fields that diagonalise both H and the rows' information on the effect.
 
     The first `rows.rank` have information 1. The rest vanish wherever there are rows.
     """
     n = rows.laplacian.n
     require_spectrum(rows)
-    spectrum = rows.laplacian.spectrum(progressbar)
+    spectrum = rows.laplacian.spectrum()
     fields = spectrum.vectors / np.sqrt(spectrum.values)
     seen = np.sqrt(rows.mass)[:, None] * fields
-    _, lengths, rotation = run_dense(lambda: np.linalg.svd(seen, False), n, progressbar)
+    _, lengths, rotation = run_dense(lambda: np.linalg.svd(seen, False), n)
     lengths[rows.rank :] = 1.0
     return Spectrum(lengths**-2, fields @ rotation.T / lengths)
 
@@ -44,11 +44,11 @@ class SpectralEngine(ICAREngine):
 
     name = "spectral"
 
-    def __init__(self, design: Design, progressbar: bool = True) -> None:
+    def __init__(self, design: Design) -> None:
         rows = design.rows
-        self.design, self._progressbar = design, progressbar
+        self.design = design
         self.n, self.p = design.basis.shape
-        self._own = None if rows.plain else _seen_through(rows, progressbar)
+        self._own = None if rows.plain else _seen_through(rows)
         self._precisions = self._spectrum.values[: rows.rank]
         self.bounds = bounds_beyond(self._precisions.max(), self._precisions.min())
         self._rotated = self._spectrum.to_modes(design.range_part().T * rows.mass)
@@ -57,7 +57,7 @@ class SpectralEngine(ICAREngine):
     @property
     def _spectrum(self) -> Spectrum | LatticeSpectrum:
         # Fetched anew, so that a pickle does not hold the graph's eigenvectors.
-        return self._own or self.design.rows.laplacian.spectrum(self._progressbar)
+        return self._own or self.design.rows.laplacian.spectrum()
 
     def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
         psi = np.arange(*self.bounds, SCAN_STEP)
@@ -73,7 +73,7 @@ class SpectralEngine(ICAREngine):
         log_det, traces = np.zeros(len(psi)), np.zeros((len(psi), 2))
         packed = np.zeros((3, len(psi), len(first)))
         parts = chunks(len(self._precisions), 4 * len(psi) + len(first), _CACHE_FLOATS)
-        for part in track(parts, "Summing over the spectrum", self._progressbar):
+        for part in track(parts, "Summing over the spectrum"):
             ratio = tau * self._precisions[part]
             share = 1 / (1 + ratio)
             weights = ratio * share

@@ -38,18 +38,14 @@ class Targets:
     noise: np.ndarray | float = 0.0
 
 
-def conditionals(
-    engine: Engine, psi: np.ndarray, progressbar: bool, variances: bool = True
-) -> Iterator[Conditional]:
-    with progress("Computing effects", len(psi), progressbar) as advance:
+def conditionals(engine: Engine, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
+    with progress("Computing effects", len(psi)) as advance:
         for conditional in engine.conditionals(psi, variances):
             yield conditional
             advance()
 
 
-def _mixture(
-    table: Table, nodes: EffectNodes, targets: Targets, progressbar: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _mixture(table: Table, nodes: EffectNodes, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
     """The location and scale of each target's Student distribution, with a column a node."""
     design, count = table.engine.design, len(targets.area)
     parameter = table.engine.parameter
@@ -62,7 +58,7 @@ def _mixture(
     terms = table.terms(nodes.psi)
     theta, spread = terms.theta()
     loadings = 0.0 if targets.X is None else targets.X @ design.beta_per_theta / design.scale
-    for k, (smoothed, variances) in enumerate(conditionals(table.engine, nodes.psi, progressbar)):
+    for k, (smoothed, variances) in enumerate(conditionals(table.engine, nodes.psi)):
         slopes = loadings - smoothed[targets.area, :-1]
         location[:, k] = smoothed[targets.area, -1] + slopes @ theta[k]
         scale[:, k] = variances[targets.area] + ((slopes @ spread[k]) ** 2).sum(axis=1)
@@ -88,10 +84,10 @@ def _blur(location: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> No
 
 
 def summarise(
-    table: Table, nodes: EffectNodes, targets: Targets, prob: float, progressbar: bool
+    table: Table, nodes: EffectNodes, targets: Targets, prob: float
 ) -> dict[str, np.ndarray]:
     """Mean, sd, equal-tailed interval and P(target > 0) of every target, by quadrature."""
-    location, scale = _mixture(table, nodes, targets, progressbar)
+    location, scale = _mixture(table, nodes, targets)
     # Some are known exactly, as an island's effect is zero.
     uncertain = np.flatnonzero(scale.any(axis=1))
 
@@ -104,25 +100,21 @@ def summarise(
     columns, parts = np.zeros((5, len(scale))), chunks(len(uncertain), 20 * len(nodes.psi))
     columns[[0, 2, 3]], columns[4] = location[:, 0], location[:, 0] > 0
     summaries = ordered_map(summary, parts, min(cores(), 8))
-    for part, values in zip(track(parts, "Summarising", progressbar), summaries, strict=True):
+    for part, values in zip(track(parts, "Summarising"), summaries, strict=True):
         columns[:, uncertain[part]] = values
     return dict(zip(("mean", "sd", "lower", "upper", "prob_positive"), columns, strict=True))
 
 
-def posterior_means(
-    table: Table, nodes: EffectNodes, progressbar: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def posterior_means(table: Table, nodes: EffectNodes) -> tuple[np.ndarray, np.ndarray]:
     """Of beta and of the effect."""
     design, (theta, _) = table.engine.design, table.terms(nodes.psi).theta()
     effect = np.zeros(design.rows.laplacian.n)
-    for k, (smoothed, _) in enumerate(conditionals(table.engine, nodes.psi, progressbar, False)):
+    for k, (smoothed, _) in enumerate(conditionals(table.engine, nodes.psi, False)):
         effect += nodes.weights[k] * (smoothed @ np.r_[-theta[k], 1.0])
     return design.beta(nodes.weights @ theta), design.scale * effect
 
 
-def draw_effects(
-    engine: Engine, draws: Draws, rng: np.random.Generator, progressbar: bool
-) -> np.ndarray:
+def draw_effects(engine: Engine, draws: Draws, rng: np.random.Generator) -> np.ndarray:
     """One draw of every area's effect for each draw of the parameters."""
     count, areas = draws.psi.size, engine.design.rows.laplacian.n
     require_floats(
@@ -133,7 +125,7 @@ def draw_effects(
     psi, variance = draws.psi.ravel(), np.exp(draws.log_variance.ravel())
     theta = draws.theta.reshape(count, -1)
     effects = np.empty((count, areas))
-    with progress("Drawing effects", count, progressbar) as advance:
+    with progress("Drawing effects", count) as advance:
         for indices, standard in engine.draw_effects(psi, theta, variance, rng):
             effects[indices] = engine.design.scale * standard
             advance(len(indices))

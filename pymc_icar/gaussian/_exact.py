@@ -59,13 +59,13 @@ class ExactPosterior:
         beta, scale = self._given_psi
         return inverse_gamma_mixture(beta.weights, beta.dof / 2, scale * np.exp(-self._psi.nodes))
 
-    def draw(self, shape: tuple[int, int], rng: np.random.Generator, progressbar: bool) -> Draws:
+    def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Draws:
         """Independent draws: psi by inversion, then sigma2, then beta."""
         table, count = self._posterior.table, shape[0] * shape[1]
         psi = self._psi.quantile(rng.random(count))
         chi_square = rng.chisquare(self._posterior.dof, count)
         theta, variance = rng.standard_normal((count, table.engine.p)), np.empty(count)
-        for part in track(chunks(count, table.series.shape[2]), "Drawing", progressbar):
+        for part in track(chunks(count, table.series.shape[2]), "Drawing"):
             terms = table.terms(psi[part])
             variance[part] = terms.sum_of_squares / chi_square[part]
             shifted = terms.root[:, :-1, -1] + np.sqrt(variance[part, None]) * theta[part]

@@ -20,7 +20,7 @@ LOO_COPIES = 5
 """ArviZ's smoothing holds about this many arrays as large as the terms."""
 
 
-def conditional_log_densities(engine: Engine, draws: Draws, progressbar: bool) -> np.ndarray:
+def conditional_log_densities(engine: Engine, draws: Draws) -> np.ndarray:
     """In the user's units, by chain, draw and row."""
     design, count = engine.design, draws.psi.size
     require_floats(
@@ -33,7 +33,7 @@ def conditional_log_densities(engine: Engine, draws: Draws, progressbar: bool) -
     rows, columns = design.rows, design.columns.T
     units = rows.weights / (2 * np.pi * design.scale**2)
     result, panels = np.empty((count, engine.n)), (psi - psi.min()) // PANEL_WIDTH
-    with progress("Leaving out each row", count, progressbar) as advance:
+    with progress("Leaving out each row", count) as advance:
         for panel in np.unique(panels):
             members = np.flatnonzero(panels == panel)
             nodes, interpolation = _interpolation(psi[members])

@@ -75,7 +75,7 @@ class MaximumLikelihood:
         pairs = zip(estimate, np.linalg.norm(root, axis=1), strict=True)
         return [partial(normal_quantile, mean, sd) for mean, sd in pairs]
 
-    def draw(self, shape: tuple[int, int], rng: np.random.Generator, progressbar: bool) -> Draws:
+    def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Draws:
         """From that normal distribution, cut to the values that the parameters can take."""
         limits = self._engine.whole.limits
         values, invalid = np.empty((*shape, len(self._estimate))), np.ones(shape, dtype=bool)

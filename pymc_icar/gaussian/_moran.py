@@ -58,13 +58,13 @@ class GaussianMoran:
     def _parts(self, count: int) -> list[slice]:
         return chunks(count, 4 * (len(self._to_delta) + self._rest.size))
 
-    def _heights(self, points: np.ndarray, progressbar: bool) -> np.ndarray:
+    def _heights(self, points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, 2)
-        parts = track(self._parts(len(flat)), "Mapping the posterior", progressbar)
+        parts = track(self._parts(len(flat)), "Mapping the posterior")
         heights = [self._given(*flat[part].T)[0] for part in parts]
         return np.concatenate(heights).reshape(points.shape[:-1])
 
-    def _envelope(self, progressbar: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _envelope(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The lower corners of cells that hold all the mass, their size, and a bound on each."""
         priors = np.array([self.prior.spatial, self.prior.noise])
         shapes = priors[:, 0] + [len(self._reach) / 2, self.n / 2]
@@ -81,7 +81,7 @@ class GaussianMoran:
         cells = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
         square = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
         while True:
-            tops = self._heights(cells[:, None] + size * square, progressbar).max(axis=1)
+            tops = self._heights(cells[:, None] + size * square).max(axis=1)
             bulge = (shapes * size**2).sum() / 4
             alive = tops + bulge > tops.max() - _NEGLIGIBLE
             cells, tops = cells[alive], tops[alive]
@@ -91,16 +91,14 @@ class GaussianMoran:
                 size[axis] /= 2
                 cells = np.vstack([cells, cells + size * np.eye(2)[axis]])
 
-    def draw(
-        self, count: int, rng: np.random.Generator, progressbar: bool
-    ) -> tuple[np.ndarray, ...]:
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """tau_s, sigma2, beta and delta, with a row a draw."""
-        cells, size, bounds = self._envelope(progressbar)
+        cells, size, bounds = self._envelope()
         weights, points = np.exp(bounds - bounds.max()), np.zeros((0, 2))
         while len(points) < count:
             picks = rng.choice(len(cells), count, p=weights / weights.sum())
             proposed = cells[picks] + size * rng.random((count, 2))
-            slack = bounds[picks] - self._heights(proposed, progressbar)
+            slack = bounds[picks] - self._heights(proposed)
             if slack.min() < 0:
                 # The steps were not above the density, so the draws so far are void.
                 bounds, points = bounds - slack.min() + _HEADROOM, points[:0]
@@ -110,7 +108,7 @@ class GaussianMoran:
         tau, noise = np.exp(points.T)
         beta = rng.standard_normal((count, len(self._centre)))
         delta, seen = rng.standard_normal((count, len(self._to_delta))), len(self._reach)
-        for part in track(self._parts(count), "Drawing", progressbar):
+        for part in track(self._parts(count), "Drawing"):
             _, lower, mean = self._given(*points[part].T)
             beta[part] = np.linalg.solve(lower.mT, (mean + beta[part])[..., None])[..., 0]
             precision = np.tile(tau[part, None], len(self._to_delta))

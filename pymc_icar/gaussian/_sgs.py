@@ -83,14 +83,13 @@ def sample_sgs(
     shape: tuple[int, int],
     tune: int,
     rng: np.random.Generator,
-    progressbar: bool,
 ) -> Draws:
     (chains, draws), p = shape, posterior.engine.p
     # Each piece is a fraction of a second: compiled code cannot see Ctrl-C.
     work = SWEEPS_PER_DRAW * (p + 1) ** 2
     tuning, keeping = chunks(tune, work), chunks(draws, work)
     out = np.empty((chains, draws, p + 4))
-    with progress("Sampling", chains * (len(tuning) + len(keeping)), progressbar) as advance:
+    with progress("Sampling", chains * (len(tuning) + len(keeping))) as advance:
         for rows, chain_rng in zip(out, rng.spawn(chains), strict=True):
             chain = Chain(posterior.table)
             chain.size = float(posterior.size)

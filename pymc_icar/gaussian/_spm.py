@@ -91,7 +91,7 @@ class ProfiledMode:
         sd = np.linalg.norm(self._covariance_root[-2] - self._covariance_root[-1])
         return partial(_lognormal, mean, float(sd))
 
-    def draw(self, shape: tuple[int, int], rng: np.random.Generator, progressbar: bool) -> Draws:
+    def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Draws:
         values = self._mode + rng.standard_normal((*shape, len(self._mode))) @ (
             self._covariance_root.T
         )

@@ -43,19 +43,19 @@ class Adjacency:
         self.require_values()
         return np.linalg.eigvalsh(self.weights.toarray())
 
-    def values(self, progressbar: bool = True) -> np.ndarray:
+    def values(self) -> np.ndarray:
         """In rising order."""
         if self.known_values is not None:
             return self.known_values
-        return run_dense(lambda: self._values, self.n, progressbar)
+        return run_dense(lambda: self._values, self.n)
 
     @cached_property
     def _vectors(self) -> np.ndarray:
         require_decomposition(np.array([self.n]))
         return np.linalg.eigh(self.weights.toarray())[1]
 
-    def vectors(self, progressbar: bool = True) -> np.ndarray:
-        return run_dense(lambda: self._vectors, self.n, progressbar)
+    def vectors(self) -> np.ndarray:
+        return run_dense(lambda: self._vectors, self.n)
 
     @cached_property
     def pencil(self) -> Pencil:
@@ -67,15 +67,15 @@ class Adjacency:
     @cached_property
     def _extremes(self) -> tuple[float, float]:
         if self.known_values is not None or self.decomposes_quickly:
-            least, greatest = self.values(False)[[0, -1]]
+            least, greatest = self.values()[[0, -1]]
         else:
             extreme = partial(_extreme_eigenvalue, self.pencil)
             least, greatest = ordered_map(extreme, (-1, 1), self.pencil.workers)
         return float(least), float(greatest)
 
-    def extremes(self, progressbar: bool = True) -> tuple[float, float]:
+    def extremes(self) -> tuple[float, float]:
         """The least and the greatest eigenvalue, to machine precision."""
-        return run_sparse(lambda: self._extremes, self.n, progressbar)
+        return run_sparse(lambda: self._extremes, self.n)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_vectors"}

@@ -100,11 +100,11 @@ class Laplacian:
     def has_spectrum(self) -> bool:
         return self._spectrum is not None or self.lattice is not None
 
-    def spectrum(self, progressbar: bool = True) -> Spectrum | LatticeSpectrum:
+    def spectrum(self) -> Spectrum | LatticeSpectrum:
         if self.lattice is not None:
             return self.lattice
         if self._spectrum is None:
-            self._spectrum = decompose(self.matrix, self.labels, progressbar)
+            self._spectrum = decompose(self.matrix, self.labels)
         return self._spectrum
 
     def _new_factor(self) -> SumZeroFactor:

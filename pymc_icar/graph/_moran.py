@@ -42,9 +42,7 @@ def check_counts(attractive: Any, repulsive: Any) -> None:
         raise ValueError("attractive and repulsive are both 0. Ask for at least one Moran vector.")
 
 
-def moran_basis(
-    laplacian: Laplacian, X: np.ndarray, attractive: Any, repulsive: Any, progressbar: bool = True
-) -> MoranBasis:
+def moran_basis(laplacian: Laplacian, X: np.ndarray, attractive: Any, repulsive: Any) -> MoranBasis:
     """With "all" of both kinds, the whole complement of X: vectors of eigenvalue 0 as well."""
     check_counts(attractive, repulsive)
     n, lengths = laplacian.n, np.linalg.norm(X, axis=0)
@@ -53,12 +51,12 @@ def moran_basis(
     adjacency, counts = laplacian.adjacency / largest, (attractive, repulsive)
     # From this share of the vectors on, the basis is itself of the order of n x n.
     if n < DENSE_BELOW_AREAS or "all" in counts or 6 * (max(counts) + X.shape[1]) > n:
-        values, vectors = _whole_spectrum(adjacency, covariates, progressbar)
+        values, vectors = _whole_spectrum(adjacency, covariates)
         ends = [(values[::-1], vectors[:, ::-1]), (-values, vectors)]
     else:
         require_floats(n * (8 * sum(counts) + 200), f"The Moran basis of {n:,} areas", _REMEDY)
         ends = [
-            _leading(sign * adjacency, covariates, count, progressbar)
+            _leading(sign * adjacency, covariates, count)
             for sign, count in zip((1, -1), counts, strict=True)
         ]
     parts = [
@@ -69,7 +67,7 @@ def moran_basis(
     if not chosen.shape[1]:
         raise ValueError("The Moran operator has 0 vectors of that kind. Use fewer covariates.")
     roughness, rotation = run_dense(
-        lambda: np.linalg.eigh(chosen.T @ (laplacian.matrix @ chosen)), chosen.shape[1], progressbar
+        lambda: np.linalg.eigh(chosen.T @ (laplacian.matrix @ chosen)), chosen.shape[1]
     )
     if roughness[0] < 1e-12 * largest:
         raise ValueError(
@@ -92,7 +90,7 @@ def _take(name: str, count: Any, values: np.ndarray, vectors: np.ndarray) -> np.
 
 
 def _whole_spectrum(
-    adjacency: sp.csr_array, covariates: np.ndarray, progressbar: bool
+    adjacency: sp.csr_array, covariates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     n, p = covariates.shape
     require_floats(6 * n * n, f"The whole Moran spectrum of {n:,} areas", _REMEDY)
@@ -100,12 +98,12 @@ def _whole_spectrum(
     operator -= covariates @ (covariates.T @ operator)
     # The covariates are lifted above the spectrum, away from the true zeros.
     operator += (2 * covariates - operator @ covariates) @ covariates.T
-    values, vectors = run_dense(lambda: np.linalg.eigh(operator), n, progressbar)
+    values, vectors = run_dense(lambda: np.linalg.eigh(operator), n)
     return values[: n - p], vectors[:, : n - p]
 
 
 def _leading(
-    matrix: sp.csr_array, covariates: np.ndarray, count: int, progressbar: bool
+    matrix: sp.csr_array, covariates: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The greatest eigenpairs of `matrix` on the complement of the covariates, greatest first.
 
@@ -116,11 +114,11 @@ def _leading(
         return np.zeros(0), np.zeros((n, 0))
     # Fixed, so that a basis does not depend on any seed.
     rng = np.random.default_rng(0)
-    shift, cholesky = run_sparse(lambda: _shifted_factor(matrix), n, progressbar)
+    shift, cholesky = run_sparse(lambda: _shifted_factor(matrix), n)
     solved = cholesky.solve(covariates)
     correction = np.linalg.solve(covariates.T @ solved, solved.T)
     values, vectors = np.zeros(0), np.zeros((n, 0))
-    with progress("Finding Moran vectors", None, progressbar) as advance:
+    with progress("Finding Moran vectors") as advance:
 
         def inverse(x: np.ndarray) -> np.ndarray:
             advance()

@@ -51,14 +51,14 @@ def is_small_or_dense(areas: int, entries: int, extra_work: float = 1) -> bool:
     return areas * extra_work < _SPARSE_FROM_AREAS or entries > _DENSEST * areas**2
 
 
-def run_dense(decomposition: Callable[[], T], areas: int, progressbar: bool) -> T:
+def run_dense(decomposition: Callable[[], T], areas: int) -> T:
     description = f"Decomposing the graph of {areas:,} areas"
-    return interruptible(decomposition, description, progressbar, areas >= _LONG_FROM_AREAS)
+    return interruptible(decomposition, description, areas >= _LONG_FROM_AREAS)
 
 
-def run_sparse(factorisation: Callable[[], T], areas: int, progressbar: bool = True) -> T:
+def run_sparse(factorisation: Callable[[], T], areas: int) -> T:
     description = f"Factorising the graph of {areas:,} areas"
-    return interruptible(factorisation, description, progressbar, areas >= 20 * _LONG_FROM_AREAS)
+    return interruptible(factorisation, description, areas >= 20 * _LONG_FROM_AREAS)
 
 
 def require_decomposition(sizes: np.ndarray) -> None:
@@ -72,12 +72,12 @@ def require_decomposition(sizes: np.ndarray) -> None:
     )
 
 
-def decompose(laplacian: sp.csr_array, labels: np.ndarray, progressbar: bool) -> Spectrum:
+def decompose(laplacian: sp.csr_array, labels: np.ndarray) -> Spectrum:
     """Decompose each component on its own, so that the rank comes from the graph."""
     n, sizes = len(labels), np.bincount(labels)
     require_decomposition(sizes)
     if len(sizes) == 1:
-        values, vectors = _decompose_connected(laplacian, progressbar)
+        values, vectors = _decompose_connected(laplacian)
     else:
         values, vectors = np.empty(n - len(sizes)), np.zeros((n, n - len(sizes)))
         start = 0
@@ -85,21 +85,19 @@ def decompose(laplacian: sp.csr_array, labels: np.ndarray, progressbar: bool) ->
             members = np.flatnonzero(labels == component)
             columns = slice(start, start + len(members) - 1)
             values[columns], vectors[members, columns] = _decompose_connected(
-                laplacian[members][:, members], progressbar
+                laplacian[members][:, members]
             )
             start = columns.stop
     values.flags.writeable = vectors.flags.writeable = False
     return Spectrum(values, vectors)
 
 
-def _decompose_connected(
-    laplacian: sp.csr_array, progressbar: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _decompose_connected(laplacian: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     n = laplacian.shape[0]
     # Lifting the constant vector above the spectrum keeps it from mixing with slow modes.
     dense = laplacian.toarray()
     dense += 3 * laplacian.diagonal().max() / n
-    values, vectors = run_dense(partial(np.linalg.eigh, dense), n, progressbar)
+    values, vectors = run_dense(partial(np.linalg.eigh, dense), n)
     if n > 1 and values[0] < _LEAST_EIGENVALUE_RATIO * values[-1]:
         raise ValueError(NEARLY_DISCONNECTED)
     return values[:-1], vectors[:, :-1]

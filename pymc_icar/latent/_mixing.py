@@ -37,8 +37,8 @@ class MixingPrior:
     """A row a piece, with the highest power first."""
 
     @classmethod
-    def of(cls, scaled: Laplacian, bound: float, probability: float, progressbar: bool) -> Self:
-        nodes, distances, greatest = _distances(scaled, progressbar)
+    def of(cls, scaled: Laplacian, bound: float, probability: float) -> Self:
+        nodes, distances, greatest = _distances(scaled)
         # d / rho levels off at both ends.
         log_ratio = make_interp_spline(nodes, np.log(distances / greatest) - log_expit(nodes), k=7)
 
@@ -67,7 +67,7 @@ class MixingPrior:
         return float(np.polyval(self.cubics[piece], within) - abs(x - inside))
 
 
-def _distances(scaled: Laplacian, progressbar: bool) -> tuple[np.ndarray, np.ndarray, float]:
+def _distances(scaled: Laplacian) -> tuple[np.ndarray, np.ndarray, float]:
     """Values of logit(rho), d at each, and d(1)."""
     precision, rank = SumZeroPrecision(scaled, np.ones(scaled.n)), scaled.rank
 
@@ -75,11 +75,11 @@ def _distances(scaled: Laplacian, progressbar: bool) -> tuple[np.ndarray, np.nda
         with precision.at(1.0, with_mass=False) as factor:
             return factor.log_det, float(factor.variances().sum())
 
-    log_det, trace = run_sparse(prior_terms, scaled.n, progressbar)
+    log_det, trace = run_sparse(prior_terms, scaled.n)
     # The trace bounds g, so d is nearly proportional to rho below the first node.
     nodes = np.arange(-max(8.0, np.log(trace) + 2), _LAST_LOGIT + _FACTOR_STEP, _FACTOR_STEP)
     squares = expit(nodes) * (trace - rank) - rank * log_expit(nodes) + log_det
-    for k in track(range(len(nodes)), "Tabulating the prior of rho", progressbar):
+    for k in track(range(len(nodes)), "Tabulating the prior of rho"):
         with precision.at(np.exp(-nodes[k])) as factor:
             squares[k] -= factor.log_det
     return nodes, np.sqrt(squares), float(np.sqrt(trace - rank + log_det))

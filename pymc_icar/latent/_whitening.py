@@ -32,10 +32,10 @@ Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 class Whitened:
     """The posterior as a density of z: theta, then standard coefficients, u and v."""
 
-    def __init__(self, model: LatentModel, progressbar: bool) -> None:
+    def __init__(self, model: LatentModel) -> None:
         self.model, laplace = model, Laplace(model)
         point = laplace.start()
-        with progress("Locating the posterior", None, progressbar) as advance:
+        with progress("Locating the posterior") as advance:
 
             def height(theta: np.ndarray) -> float:
                 nonlocal point
@@ -57,7 +57,7 @@ class Whitened:
         )
         table = np.empty((count, width))
         nodes = [np.array(node) for node in product(*knots)]
-        for k in track(range(count), "Preparing the sampler", progressbar):
+        for k in track(range(count), "Preparing the sampler"):
             table[k] = self._row(nodes[k], laplace.approximate(nodes[k], centre.point)[0])
         self._arrays = self._kernel_arrays(laplace, knots, table)
         self._areas, self._width = laplace.areas, width

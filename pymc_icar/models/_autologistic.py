@@ -120,7 +120,7 @@ def _by_pseudolikelihood(data: RegressionData, problem: Problem, request: Reques
     if count <= (size := len(problem.to_user)):
         raise ValueError(f"Intervals for {size} parameters need over {size} maps. Raise draws.")
     best, rng = _estimate(data, problem), request.rng
-    running = rng, request.options["n_jobs"], request.progressbar
+    running = rng, request.options["n_jobs"]
     try:
         results, finite = replicate(problem, best.theta, count, intervals == "bootstrap", *running)
     except CouplingError as error:
@@ -152,7 +152,6 @@ def _by_pseudolikelihood(data: RegressionData, problem: Problem, request: Reques
         (results @ to_user.T).reshape(*request.shape, size),
         stats,
         problem.network.max_sweeps,
-        request.progressbar,
         intervals,
         to_user @ best.theta,
         to_user @ covariance @ to_user.T,
@@ -164,13 +163,11 @@ def _by_exchange(
     data: RegressionData, problem: Problem, request: Request, prior: AutologisticPrior
 ) -> Solved:
     tolerance = request.options["tolerance"]
-    running = request.rng, request.options["n_jobs"], request.progressbar
+    running = request.rng, request.options["n_jobs"]
     sample, stats, modes = sample_exchange(
         problem, prior, request.shape, request.tune, tolerance, *running
     )
-    solved = SolvedExchange(
-        data, sample, stats, problem.network.max_sweeps, request.progressbar, prior
-    )
+    solved = SolvedExchange(data, sample, stats, problem.network.max_sweeps, prior)
     errors = monte_carlo_errors(sample)
     if tolerance is not None and errors.max() > tolerance:
         warn(

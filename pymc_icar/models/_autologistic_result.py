@@ -38,7 +38,6 @@ class _SolvedAutologistic(Solved):
     """Of (beta, eta), by chain and draw."""
     stats: dict[str, np.ndarray]
     max_sweeps: int
-    progressbar: bool
 
     spatial, family, engine = "autologistic", "bernoulli", "coupling"
 
@@ -63,7 +62,7 @@ class _SolvedAutologistic(Solved):
             self.data.offset,
         )
         parts = chunks(len(areas), len(theta) * (1 + adjacency.nnz // len(y)))
-        for part in track(parts, "Summing over neighbours", self.progressbar):
+        for part in track(parts, "Summing over neighbours"):
             rows = adjacency[areas[part]]
             near = np.unique(rows.indices)
             mu = expit(offset[near, None] + X[near] @ theta[:, :-1].T)

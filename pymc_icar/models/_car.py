@@ -85,7 +85,7 @@ def solve(data: RegressionData, request: Request) -> SolvedGaussian:
     _check_rows(data, name)
     root_weights = np.sqrt(area_weights(data))
     design = standardise(data.X, data.y - data.offset, data.rows, data.coefficients)
-    whole = whole_block(data.rows.laplacian, request.engine, request.progressbar)
+    whole = whole_block(data.rows.laplacian, request.engine)
     X = by_area(data, data.table.X, np.nan) if name in NEED_COVARIATES else None
     prior = CARPrior(name, whole, weighted_basis(name, X, root_weights))
     engine = CAREngine(design, root_weights, whole, request.engine, prior.squared)
@@ -98,5 +98,5 @@ def solve(data: RegressionData, request: Request) -> SolvedGaussian:
         solution = ExactPosterior(Posterior(engine, prior, variance, check))
     if engine.gaps is not None:
         _warn_if_extrapolating(data, engine, solution.quantiles()[-1], name)
-    sample = solution.draw(request.shape, request.rng, request.progressbar)
-    return SolvedGaussian(data, solution, sample, "car", method, name, request.progressbar)
+    sample = solution.draw(request.shape, request.rng)
+    return SolvedGaussian(data, solution, sample, "car", method, name)

@@ -44,7 +44,7 @@ def sample_latent(
     model: LatentModel, transform: np.ndarray, request: Request
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
     """The parameters, the statistics, and the effects or Moran weights with a column a draw."""
-    kept, stats = sample_whitened(Whitened(model, request.progressbar), request)
+    kept, stats = sample_whitened(Whitened(model), request)
     theta, standard, latent = np.split(kept, np.cumsum([len(model.names), len(transform)]), axis=2)
     sample, natural = {"beta": standard @ transform.T}, model.natural(theta)
     latent = latent.reshape(np.prod(request.shape), -1)
@@ -75,7 +75,7 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
         words.append("penalised complexity with P(sigma > {:g}) = {:.3g}".format(*prior.sigma))
         if spatial == "bym2":
             bound, probability = prior.rho
-            mixing = MixingPrior.of(laplacian, bound, probability, request.progressbar)
+            mixing = MixingPrior.of(laplacian, bound, probability)
             words[-1] += " and P(rho < {:g}) = {:.3g}".format(*prior.rho)
 
     model = latent_model(
@@ -105,5 +105,4 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
         basis=None,
         model_parts={"gammas": gammas, "mixing": mixing},
         seed=int(request.rng.integers(2**63)),
-        progressbar=request.progressbar,
     )

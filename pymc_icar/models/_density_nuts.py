@@ -133,7 +133,7 @@ def _nutpie(target: Whitened, request: Request, target_accept: float) -> Sample:
     )
     try:
         with (
-            progress("Sampling", chains * (draws + request.tune), request.progressbar) as advance,
+            progress("Sampling", chains * (draws + request.tune)) as advance,
             warnings.catch_warnings(),
         ):
             # ArviZ suspects swapped axes whenever the chains outnumber the draws or the warm-up.

@@ -46,7 +46,7 @@ def sample_with_pymc(target: Whitened, request: Request, target_accept: float) -
             quiet_pymc(),
             pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", floatX="float64"),
             pm.Model(model=None),
-            progress("Sampling", total, request.progressbar) as advance,
+            progress("Sampling", total) as advance,
         ):
 
             def count(draw: Any, **_: Any) -> None:

@@ -53,7 +53,6 @@ class SolvedGaussian(Solved):
     spatial: str
     method: str
     prior: Any
-    progressbar: bool
 
     def __post_init__(self) -> None:
         self.family, self.engine = "gaussian", self.solution.table.engine.name
@@ -81,13 +80,13 @@ class SolvedGaussian(Solved):
 
     def _summarise(self, targets: Targets, prob: float) -> dict[str, np.ndarray]:
         nodes = self.solution.effect_nodes()
-        return summarise(self.solution.table, nodes, targets, prob, self.progressbar)
+        return summarise(self.solution.table, nodes, targets, prob)
 
     def effects(self, prob: float) -> dict[str, np.ndarray]:
         return self._summarise(Targets(np.arange(self.data.graph.n)), prob)
 
     def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
-        return draw_effects(self.solution.table.engine, self.sample, rng, self.progressbar)
+        return draw_effects(self.solution.table.engine, self.sample, rng)
 
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
         if noise:
@@ -98,7 +97,7 @@ class SolvedGaussian(Solved):
         return columns | {name: columns[name] + rows.offset for name in ("mean", "lower", "upper")}
 
     def _means(self) -> tuple[np.ndarray, np.ndarray]:
-        return posterior_means(self.solution.table, self.solution.effect_nodes(), self.progressbar)
+        return posterior_means(self.solution.table, self.solution.effect_nodes())
 
     def residuals(self) -> pd.DataFrame:
         beta, effect = self._means()
@@ -126,7 +125,7 @@ class SolvedGaussian(Solved):
         return marginal_deviances(self.solution.table, self.sample)
 
     def log_likelihood(self) -> np.ndarray:
-        return conditional_log_densities(self.solution.table.engine, self.sample, self.progressbar)
+        return conditional_log_densities(self.solution.table.engine, self.sample)
 
     def model(self) -> Any:
         from pymc_icar.models._pymc import build_car_model, build_independent_model, build_model

@@ -73,8 +73,8 @@ def _solve_without_effect(data: RegressionData, request: Request) -> SolvedGauss
     request.choose("prior", _PRIORS)
     engine = IndependentEngine(checked_design(data, request.engine, spatial=False))
     solution = ExactPosterior(Posterior(engine, _priors.pinned))
-    sample = solution.draw(request.shape, request.rng, request.progressbar)
-    return SolvedGaussian(data, solution, sample, "none", "exact", "reference", request.progressbar)
+    sample = solution.draw(request.shape, request.rng)
+    return SolvedGaussian(data, solution, sample, "none", "exact", "reference")
 
 
 def solve(data: RegressionData, request: Request) -> SolvedGaussian:
@@ -88,27 +88,27 @@ def solve(data: RegressionData, request: Request) -> SolvedGaussian:
         )
     request.choose("prior", [*_PRIORS, *PRESETS], GammaPrior)
     prior = _chosen_prior(request.prior, method, data.rows)
-    shape, tune, rng, progressbar = request.shape, request.tune, request.rng, request.progressbar
+    shape, tune, rng = request.shape, request.tune, request.rng
     design = checked_design(data, request.engine)
     if prior in _PRIORS:
         check_proper(design)
-    engine = make_engine(design, request.engine, progressbar)
+    engine = make_engine(design, request.engine)
     posterior = _posterior(engine, prior)
 
     solution = ProfiledMode(engine, posterior) if method == "spm" else ExactPosterior(posterior)
     if method == "sgs":
         from pymc_icar.gaussian._sgs import sample_sgs
 
-        sample = sample_sgs(posterior, shape, tune, rng, progressbar)
+        sample = sample_sgs(posterior, shape, tune, rng)
     elif method == "nuts":
         from pymc_icar.models._nuts import sample_nuts
 
-        sample = sample_nuts(data, posterior, prior, shape, tune, rng, progressbar)
+        sample = sample_nuts(data, posterior, prior, shape, tune, rng)
     else:
-        sample = solution.draw(shape, rng, progressbar)
+        sample = solution.draw(shape, rng)
 
     if method != "exact" and prior not in _PRIORS:
         _warn_if_multimodal(posterior, method)
     if method == "spm":
         warn_if_small(data.rows.observed_areas)
-    return SolvedGaussian(data, solution, sample, "icar", method, prior, progressbar)
+    return SolvedGaussian(data, solution, sample, "icar", method, prior)

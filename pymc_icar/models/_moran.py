@@ -35,7 +35,7 @@ def _basis(data: RegressionData, request: Request) -> MoranBasis:
     sums = np.zeros((data.graph.n, len(data.coefficients)))
     np.add.at(sums, data.table.area, data.table.X)
     counts = request.options["attractive"], request.options["repulsive"]
-    basis = moran_basis(data.graph._operator, sums, *counts, request.progressbar)
+    basis = moran_basis(data.graph._operator, sums, *counts)
     vectors = len(basis.roughness)
     require_floats(
         vectors * (5 * data.rows.n + 3 * request.shape[0] * (request.shape[1] + request.tune)),
@@ -60,11 +60,10 @@ def _gaussian(data: RegressionData, request: Request, prior: GammaPrior) -> tupl
             prior,
         ),
         "Decomposing the Moran basis",
-        request.progressbar,
         long=basis.vectors.size > 10**6,
     )
     count = int(np.prod(request.shape))
-    tau, sigma2, standard, delta = posterior.draw(count, request.rng, request.progressbar)
+    tau, sigma2, standard, delta = posterior.draw(count, request.rng)
     sample = {"beta": standard @ transform.T, "sigma2": sigma2, "tau_s": tau}
     sample = {name: each.reshape(*request.shape, *each.shape[1:]) for name, each in sample.items()}
     if (np.abs(design.least_squares) > 3 * BETA_SD).any():
@@ -181,5 +180,4 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
         basis=basis.vectors,
         model_parts={"gammas": gammas, "basis": basis, "beta_sd": BETA_SD},
         seed=int(request.rng.integers(2**63)),
-        progressbar=request.progressbar,
     )

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_icar._parallel import cores
+from pymc_icar._progress import is_shown
 from pymc_icar.data._data import RegressionData
 from pymc_icar.distributions._precision import double_precision
 from pymc_icar.distributions._priors import LogFlat
@@ -42,7 +43,6 @@ def sample_nuts(
     shape: tuple[int, int],
     tune: int,
     rng: np.random.Generator,
-    progressbar: bool,
 ) -> Draws:
     """Sample the same posterior free of units, of the variances' ridge and of its funnel.
 
@@ -89,7 +89,7 @@ def sample_nuts(
             tune=tune,
             target_accept=target_accept,
             random_seed=int(rng.integers(2**30)),
-            progressbar=progressbar,
+            progressbar=is_shown(),
             compute_convergence_checks=False,
             **_sampler_options(shape[0]),
         )

@@ -44,7 +44,6 @@ class SolvedByDraws(Solved):
     model_parts: dict[str, Any]
     """What the PyMC model needs besides the data."""
     seed: int
-    progressbar: bool
 
     def __post_init__(self) -> None:
         self.engine, self.chained = "sparse", self.method == "nuts"
@@ -70,7 +69,7 @@ class SolvedByDraws(Solved):
         return X @ self.sample["beta"].reshape(self.count, -1).T
 
     def parts(self, length: int, description: str) -> Iterator[slice]:
-        return track(chunks(length, self.count) or [slice(0, 0)], description, self.progressbar)
+        return track(chunks(length, self.count) or [slice(0, 0)], description)
 
     def _predictors(
         self, rows: TableRows, which: np.ndarray

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import closing
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, listing, warn
-from pymc_icar._progress import progress
+from pymc_icar._progress import obeys_progressbar, progress
 from pymc_icar._workers import check_jobs
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.regression._fit import fit
@@ -38,7 +39,7 @@ def _options(label: str, given: Any, truth: Truth) -> dict[str, Any]:
             f"fits[{label!r}] must be a dict with some of the keys {listing(_FIT_KEYWORDS)}, such "
             f"as {{'method': 'spm'}}, not {given!r}."
         )
-    defaults = {name: (fit.__kwdefaults__ or {})[name] for name in _FIT_KEYWORDS}
+    defaults = {name: signature(fit).parameters[name].default for name in _FIT_KEYWORDS}
     options = defaults | {"spatial": truth.spatial} | dict(given)
     check_choice("spatial", options["spatial"], DEPENDENCE)
     check_choice("engine", options["engine"], ENGINES)
@@ -137,6 +138,7 @@ def _report(label: str, results: list[Outcome]) -> None:
         )
 
 
+@obeys_progressbar
 def coverage(
     formula: str,
     data: Any,
@@ -218,7 +220,7 @@ def coverage(
 
     results: list[list[Outcome]] = [[] for _ in analyses]
     with (
-        progress("Fitting data sets", replicates, progressbar) as advance,
+        progress("Fitting data sets", replicates) as advance,
         closing(outcomes(truth, analyses, replicates, n_jobs)) as stream,
     ):
         for replicate in stream:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
+from pymc_icar._progress import obeys_progressbar
 from pymc_icar.data._data import prepare
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.results._fit import Fit
@@ -50,6 +51,7 @@ def _own_options(spatial: str, **given: Any) -> dict[str, Any]:
     return {name: given[name] for name in _OWN_KEYWORDS.get(spatial, ())}
 
 
+@obeys_progressbar
 def fit(
     formula: str,
     data: Any,
@@ -187,9 +189,7 @@ def fit(
     check_count("chains", chains)
     check_count("tune", tune, least=0)
     rng = np.random.default_rng(random_seed)
-    request = Request(
-        spatial, family, method, prior, engine, (chains, draws), tune, rng, progressbar, options
-    )
+    request = Request(spatial, family, method, prior, engine, (chains, draws), tune, rng, options)
 
     regression = prepare(formula, data, W, area, weights, offset, trials, family)
     regression = replace(regression, fractional=bool(fractional))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_icar._messages import collected_warnings
+from pymc_icar._progress import showing
 from pymc_icar._workers import spread
 from pymc_icar.data._data import RegressionData
 from pymc_icar.gaussian._marginals import estimate_and_interval
@@ -45,7 +46,7 @@ class Analysis:
         shape = options.pop("chains"), options.pop("draws")
         # Only chains are summarised by their draws.
         shape = shape if options["method"] in ("sgs", "nuts") else (1, 1)
-        request = Request(family="gaussian", shape=shape, rng=rng, progressbar=False, **options)
+        request = Request(family="gaussian", shape=shape, rng=rng, **options)
         solved: Any = (_car if request.spatial == "car" else _icar).solve(data, request)
         marginals = solved.columns()
         if solved.chained:
@@ -62,7 +63,7 @@ class Analysis:
 
     def run(self, data: RegressionData, rng: np.random.Generator) -> Outcome:
         values, error = np.full((len(self.hpd), 3), np.nan), ""
-        with collected_warnings() as messages:
+        with collected_warnings() as messages, showing(False):
             try:
                 marginals = self._marginals(data, rng)
                 found = [

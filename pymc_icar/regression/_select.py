@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, warn
+from pymc_icar._progress import obeys_progressbar, showing
 from pymc_icar.data._data import RegressionData, prepare
 from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.gaussian._posterior import check_proper
@@ -24,6 +25,7 @@ _ENUMERATE_UP_TO_TERMS, _MOST_TERMS_TO_ENUMERATE = 22, 35
 _WORST_ERROR = 0.03
 
 
+@obeys_progressbar
 def select(
     formula: str,
     data: Any,
@@ -86,12 +88,12 @@ def select(
     design = checked_design(regression, engine)
     check_proper(design)
     fraction = _subsets.training_fraction(design, training_fraction)
-    scorer = _subsets.Scorer(make_engine(design, engine, progressbar), candidates.columns, fraction)
+    scorer = _subsets.Scorer(make_engine(design, engine), candidates.columns, fraction)
     rng = np.random.default_rng(random_seed)
     if method == "enumerate":
-        outcome = enumerate_models(space, scorer, max_models, rng, progressbar)
+        outcome = enumerate_models(space, scorer, max_models, rng)
     else:
-        outcome = search_models(space, scorer, max_models, steps, rng, progressbar)
+        outcome = search_models(space, scorer, max_models, steps, rng)
         if outcome.error.max() > _WORST_ERROR:
             warn(
                 "The search's chains disagree: an inclusion probability has a Monte Carlo error "
@@ -154,8 +156,8 @@ class Selection:
 
     @cached_property
     def _averaged(self) -> AveragedCoefficients:
-        sample, progressbar = self._outcome.sample, self._arguments["progressbar"]
-        return AveragedCoefficients(self._space, self._scorer, sample, progressbar)
+        with showing(self._arguments["progressbar"]):
+            return AveragedCoefficients(self._space, self._scorer, self._outcome.sample)
 
     def coefficients(self, prob: float = 0.95) -> pd.DataFrame:
         """Averaged over models, as 0 where left out: ``mean``, the median ``estimate``, and an

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
-from pymc_icar._progress import progress
+from pymc_icar._progress import obeys_progressbar, progress, showing
 from pymc_icar._tables import as_pandas
 from pymc_icar.data import _formula
 from pymc_icar.data._columns import checked_table
@@ -113,7 +113,7 @@ class Truth:
         """Of the fitted rows, at sigma2 = 1."""
         rows, laplacian = self.data.rows, self.data.rows.laplacian
         if self.spatial == "car":
-            block = whole_block(laplacian, progressbar=False)
+            block = whole_block(laplacian)
             noise = rng.standard_normal((1, laplacian.n))
             (field,) = block.draw(
                 block.limits.psi(np.array([self.scalars["rho"]])), 0 * noise, noise
@@ -127,12 +127,15 @@ class Truth:
 
     def responses(self, replicate: int) -> np.ndarray:
         """One for each row of the table; NaN where the table's own is missing."""
-        data, errors = self.data, self._errors(self.rng(replicate, 0))
+        data = self.data
+        with showing(False):
+            errors = self._errors(self.rng(replicate, 0))
         y = np.full(len(data.responses), np.nan)
         y[data.fitted] = data.offset + data.X @ self.beta + np.sqrt(self.scalars["sigma2"]) * errors
         return y
 
 
+@obeys_progressbar
 def simulate(
     formula: str,
     data: Any,
@@ -193,7 +196,7 @@ def simulate(
     rows = len(design.responses)
     require_floats(int(count) * rows, f"Keeping {count:,} data sets", "Ask for fewer.")
     values = np.empty((count, rows))
-    with progress("Simulating", count, progressbar) as advance:
+    with progress("Simulating", count) as advance:
         for replicate in range(count):
             values[replicate] = truth.responses(replicate)
             advance()

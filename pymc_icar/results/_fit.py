@@ -1,18 +1,37 @@
 """The result of a fit, with the user's names and ids on everything."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
 from numbers import Real
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from pymc_icar._moved import moved
+from pymc_icar._progress import is_shown, showing
 from pymc_icar.data._data import RegressionData, new_rows
 from pymc_icar.gaussian._marginals import estimate_and_interval
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.results._diagnostics import diagnostics, warn_if_unreliable
 from pymc_icar.results._maps import check_mappable, draw_map, draw_risk_map
 from pymc_icar.results._solved import Solved
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _with_progress(
+    method: Callable[Concatenate["Fit", P], T],
+) -> Callable[Concatenate["Fit", P], T]:
+    """Show progress as the call of fit() asked."""
+
+    @wraps(method)
+    def call(self: "Fit", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        with showing(self._progressbar):
+            return method(self, *args, **kwargs)
+
+    return call
 
 
 class Fit:
@@ -30,6 +49,7 @@ class Fit:
         self._solved, self._data, self._effects_seed = solved, solved.data, effects_seed
         self.formula, self.spatial, self.family = solved.data.formula, solved.spatial, solved.family
         self.method, self.prior, self.engine = solved.method, solved.prior, solved.engine
+        self._progressbar = is_shown()
         self.graph: ArealGraph = solved.data.graph
         self._effects: dict[float, dict[str, np.ndarray]] = {}
         if solved.chained:
@@ -42,12 +62,12 @@ class Fit:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Also opens the pickles that hold a Gaussian model's parts directly."""
         if "_solved" not in state:
-            from pymc_icar.models._gaussian import SolvedGaussian
-
+            gaussian = moved("regression._gaussian", "SolvedGaussian")
             del state["_posterior"]
             parts = [state.pop("_solution"), state.pop("_draws")]
-            parts += [state["spatial"], state["method"], state["prior"], state.pop("_progressbar")]
-            state |= {"_solved": SolvedGaussian(state["_data"], *parts), "family": "gaussian"}
+            parts += [state["spatial"], state["method"], state["prior"]]
+            state |= {"_solved": gaussian(state["_data"], *parts), "family": "gaussian"}
+        state.setdefault("_progressbar", vars(state["_solved"]).pop("progressbar", True))
         vars(self).update(state)
 
     @property
@@ -100,6 +120,7 @@ class Fit:
             groups["sample_stats"] = self._dataset(self._solved.stats)
         return make_idata(groups)
 
+    @_with_progress
     def effects(self, prob: float = 0.95) -> pd.DataFrame:
         """Each area's spatial effect: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_positive``.
 
@@ -113,6 +134,7 @@ class Fit:
             self._effects[prob] = self._solved.effects(prob)
         return self._by_area(self._effects[prob])
 
+    @_with_progress
     def relative_risk(
         self, threshold: float = 1.0, *, relative_to: str = "overall", prob: float = 0.95
     ) -> pd.DataFrame:
@@ -147,6 +169,7 @@ class Fit:
 
         return gpd.GeoDataFrame(table, geometry=geometry.array.copy())
 
+    @_with_progress
     def sample_effects(self, random_seed: Any = None) -> Any:
         """Add a draw of ``phi`` for each draw in ``.idata``, and return ``.idata``.
 
@@ -159,6 +182,7 @@ class Fit:
         set_posterior_variable(self.idata, "phi", self._dataset({"phi": phi})["phi"])
         return self.idata
 
+    @_with_progress
     def predict(
         self,
         new_data: Any = None,
@@ -197,6 +221,7 @@ class Fit:
             raise ValueError("area, weights, offset and trials describe new_data. Pass it too.")
         return pd.DataFrame(self._solved.predict(rows, prob, noise), rows.index.copy())
 
+    @_with_progress
     def fitted(self) -> pd.Series:
         """The expected response in each row of the table, spatial effect included."""
         return pd.Series(self._solved.fitted(), self._data.table.index.copy(), name="fitted")
@@ -209,6 +234,7 @@ class Fit:
         """
         return self._solved.covariance()
 
+    @_with_progress
     def dic(self) -> pd.Series:
         """The deviance information criterion ``dic``, ``mean_deviance`` and their gap ``p_d``.
 
@@ -218,6 +244,7 @@ class Fit:
         mean, at_mean = self._solved.deviances()
         return pd.Series({"dic": 2 * mean - at_mean, "mean_deviance": mean, "p_d": mean - at_mean})
 
+    @_with_progress
     def residuals(self) -> pd.DataFrame:
         """Residuals for each row of the table, NaN where the response is missing.
 
@@ -228,6 +255,7 @@ class Fit:
         """
         return self._solved.residuals()
 
+    @_with_progress
     def loo(self, **kwargs: Any) -> Any:
         """ArviZ's leave-one-out cross-validation, pointwise; keywords go to ``az.loo``.
 
@@ -246,6 +274,7 @@ class Fit:
         return cross_validate(self.idata, group, self._data.as_reported(), kwargs)
 
     @cached_property
+    @_with_progress
     def model(self) -> Any:
         """The same model as a ``pymc.Model``, with ``y`` and the parameters of ``.idata``."""
         return self._solved.model()

@@ -26,7 +26,6 @@ class Request:
     """Chains and draws."""
     tune: int
     rng: np.random.Generator
-    progressbar: bool
     options: dict[str, Any] = field(default_factory=dict)
     """The keywords that only this kind of model takes."""
 

@@ -15,9 +15,7 @@ _NODES, _MOST_NODES_A_MODEL = 5000, 500
 
 
 class AveragedCoefficients:
-    def __init__(
-        self, space: ModelSpace, scorer: Scorer, sample: Sample, progressbar: bool
-    ) -> None:
+    def __init__(self, space: ModelSpace, scorer: Scorer, sample: Sample) -> None:
         engine, workspace = scorer.engine, scorer.workspace()
         design, table, (flags, weights) = engine.design, Table(engine), sample.weighted()
         # In these columns a model's design is a subset, whatever the others are.
@@ -26,7 +24,7 @@ class AveragedCoefficients:
             [[columns, (columns @ design.least_squares)[:, None]], [np.zeros(engine.p), 1]]
         )
         parts = []
-        for row in track(np.flatnonzero(weights > 1e-10).tolist(), "Averaging", progressbar):
+        for row in track(np.flatnonzero(weights > 1e-10).tolist(), "Averaging"):
             included, kept = flags[row, space.term_of_column], np.ones(engine.p + 1, bool)
             kept[scorer.optional] = included
             if flags[row, -1]:

@@ -101,7 +101,7 @@ class Outcome:
 
 
 def enumerate_models(
-    space: ModelSpace, scorer: Scorer, most: int, rng: np.random.Generator, progressbar: bool
+    space: ModelSpace, scorer: Scorer, most: int, rng: np.random.Generator
 ) -> Outcome:
     terms = len(space.needs)
 
@@ -116,7 +116,7 @@ def enumerate_models(
     best: list[Models] = []
     log_total, inclusion, scored = -np.inf, np.zeros(terms + 1), 0
     chunks = ordered_map(chunk, starts, workers)
-    for _, models in zip(track(starts, "Scoring models", progressbar), chunks, strict=True):
+    for _, models in zip(track(starts, "Scoring models"), chunks, strict=True):
         if len(models.flags):
             before, log_total = log_total, np.logaddexp(log_total, logsumexp(models.log_weight))
             inclusion *= np.exp(before - log_total)
@@ -132,7 +132,6 @@ def search_models(
     most: int,
     steps: int,
     rng: np.random.Generator,
-    progressbar: bool,
 ) -> Outcome:
     """Metropolis chains over sets, with the choice of a spatial effect summed out.
 
@@ -156,7 +155,7 @@ def search_models(
     states |= states @ space.needs
     heights = [log_weight(state, chain) for chain, state in enumerate(states)]
     visits: list[list[bytes]] = [[] for _ in states]
-    for step in track(range(-(steps // 4), steps), "Searching models", progressbar):
+    for step in track(range(-(steps // 4), steps), "Searching models"):
         for chain, state in enumerate(states):
             # Flipping two terms lets one stand in for another.
             candidate = state.copy()

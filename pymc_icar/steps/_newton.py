@@ -66,11 +66,11 @@ def improve(
 
 
 def find_mode(
-    density: ValueAndGradient, product: HessianProduct, x: np.ndarray, progressbar: bool
+    density: ValueAndGradient, product: HessianProduct, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mode and a basis that whitens the Hessian there."""
     basis, distance = np.eye(len(x)), np.inf
-    with progress("Finding the mode", None, progressbar) as advance:
+    with progress("Finding the mode") as advance:
         for _ in range(_ROUNDS):
             basis, values = whiten(product, x, basis)
             step = basis.T @ density(x)[1]

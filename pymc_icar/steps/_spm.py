@@ -18,7 +18,7 @@ from pymc_icar._compat import make_idata
 from pymc_icar._idata import dataset
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice, check_count, listing
-from pymc_icar._progress import track
+from pymc_icar._progress import obeys_progressbar, track
 from pymc_icar.distributions._base import Tensor, current_value, evaluated, parameters
 from pymc_icar.distributions._marginal import expected_logp
 from pymc_icar.distributions._precision import double_precision, widen_graph
@@ -46,6 +46,7 @@ class LaplaceApproximation:
     idata: Any = field(repr=False)
 
 
+@obeys_progressbar
 def spm(
     model: Any = None,
     *,
@@ -105,7 +106,7 @@ def spm(
             near = start
             for free in _stages(model, point, likelihoods):
                 near = improve(density, hessian, near, free)
-            mode, basis = find_mode(density, hessian, near, progressbar)
+            mode, basis = find_mode(density, hessian, near)
             if information == "expected":
                 _, hessian = _derivatives(model, point, _expected_logp(model, likelihoods))
             root = covariance_root(hessian, mode, basis)
@@ -126,9 +127,7 @@ def spm(
 
     at_mode = variables(mode)
     samples = mode + rng.standard_normal((chains * draws, size)) @ root.T
-    idata = _idata(
-        model, at_mode, map(variables, track(samples, "Drawing", progressbar)), chains, draws
-    )
+    idata = _idata(model, at_mode, map(variables, track(samples, "Drawing")), chains, draws)
     return LaplaceApproximation(at_mode, pd.DataFrame(root @ root.T, labels, labels), idata)
 
 

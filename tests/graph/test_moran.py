@@ -14,7 +14,7 @@ from tests.dense_counts import moran_spectrum
 
 
 def basis_of(W, X, attractive, repulsive=0):
-    return _moran.moran_basis(pmi.ArealGraph(W)._operator, X, attractive, repulsive, False)
+    return _moran.moran_basis(pmi.ArealGraph(W)._operator, X, attractive, repulsive)
 
 
 def covariates(n, seed=0):

@@ -15,7 +15,7 @@ from tests.dense_counts import mixing_cdf
 
 def assert_is_the_definition(W, bound, probability):
     scaled = pmi.ArealGraph(W)._operator.scaled()
-    prior, x = MixingPrior.of(scaled, bound, probability, False), np.linspace(-25, 25, 1001)
+    prior, x = MixingPrior.of(scaled, bound, probability), np.linspace(-25, 25, 1001)
     density, cdf = (
         np.exp([prior.log_density(each) for each in x]),
         mixing_cdf(W, bound, probability),
@@ -41,7 +41,7 @@ def test_the_default_on_a_lattice_a_path_and_a_pair(shape):
 
 def test_a_prior_that_keeps_rho_tiny():
     W = cases.weights_of(pmi.ArealGraph.lattice(5, 5))
-    prior = MixingPrior.of(pmi.ArealGraph(W)._operator.scaled(), 1e-4, 0.9, False)
+    prior = MixingPrior.of(pmi.ArealGraph(W)._operator.scaled(), 1e-4, 0.9)
     x = np.linspace(-30, logit(1e-4), 1001)
     assert simpson(np.exp([*map(prior.log_density, x)]), x=x) == pytest.approx(0.9, abs=1e-4)
 
