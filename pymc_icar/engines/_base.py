@@ -17,7 +17,7 @@ HOPELESS = 150.0
 """A log likelihood this far below the best is beyond what an objective prior can make up."""
 
 
-class Terms(NamedTuple):
+class Statistics(NamedTuple):
     """Everything that the data say at some values of psi, along the first axis.
 
     `root` is upper triangular with a positive diagonal, and root' root = Z' Omega^-1 Z for
@@ -102,13 +102,13 @@ class Engine(Protocol):
     def step(self, low: float, high: float) -> float:
         """A step in psi that resolves the posterior within this range."""
 
-    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
-        """Rough terms SCAN_STEP apart. Unless `thorough`, a hopeless likelihood ends them."""
+    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Statistics]:
+        """Rough statistics SCAN_STEP apart. Unless `thorough`, a hopeless likelihood ends them."""
 
     def cover(self, low: float, high: float) -> None:
-        """A hint that terms will be wanted throughout this range of psi."""
+        """A hint that statistics will be wanted throughout this range of psi."""
 
-    def terms(self, psi: np.ndarray) -> Terms: ...
+    def statistics(self, psi: np.ndarray) -> Statistics: ...
 
     def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
         """One for each psi in turn. The variances cost the most, and can be left empty."""
@@ -119,5 +119,5 @@ class Engine(Protocol):
         """Bounded chunks: indices of draws of the parameters, and a draw of the effect for each."""
 
 
-LogPrior = Callable[[np.ndarray, Terms], np.ndarray]
+LogPrior = Callable[[np.ndarray, Statistics], np.ndarray]
 """The log density of psi, up to a constant."""

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from pymc_icar._memory import chunks
-from pymc_icar.engines._base import HOPELESS, SCAN_STEP, Conditional, Terms
+from pymc_icar.engines._base import HOPELESS, SCAN_STEP, Conditional, Statistics
 from pymc_icar.engines._car_block import (
     DEEPEST_SOLVE,
     SIDES,
@@ -81,7 +81,7 @@ class _End:
 
 
 class CAREngine:
-    """`root_weights` has one for every area. `squared_prior` fills the terms' `reference`."""
+    """`root_weights` has one for every area. `squared_prior` fills the statistics' `reference`."""
 
     parameter: str | None = "rho"
     bounds = (-80.0, 80.0)
@@ -126,22 +126,22 @@ class CAREngine:
         inmost = self.whole.determinant(np.clip(np.zeros(1), low, high))
         return min(0.05, 0.5 / np.sqrt(inmost.ties[0] + inmost.second[0]))
 
-    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
+    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Statistics]:
         """The side that the data do not favour is left out if it cannot matter."""
         depth, dof = np.arange(0, self.bounds[1] + 1, SCAN_STEP), self.n - self.p
         # Since |Omega| is at least 1, these bound the likelihood without any factorisation.
         bounds = {
-            side: Terms(0 * depth, depth, end.root(depth)).log_likelihood(dof).max()
+            side: Statistics(0 * depth, depth, end.root(depth)).log_likelihood(dof).max()
             for side, end in self._ends.items()
         }
         other, favoured = sorted(SIDES, key=bounds.__getitem__)
         psi = np.sort(favoured * depth)
-        terms = self.terms(psi)
-        hopeless = bounds[other] < terms.log_likelihood(dof).max() - HOPELESS
+        statistics = self.statistics(psi)
+        hopeless = bounds[other] < statistics.log_likelihood(dof).max() - HOPELESS
         if hopeless and not thorough and not self._may_be_improper(other):
-            return psi, terms
+            return psi, statistics
         psi = np.r_[-depth[:0:-1], depth]
-        return psi, self.terms(psi)
+        return psi, self.statistics(psi)
 
     def _may_be_improper(self, side: int) -> bool:
         unseen = self.gaps is not None and self.gaps.determinant(np.array([side])).ties[0] > 0
@@ -156,12 +156,12 @@ class CAREngine:
     def cover(self, low: float, high: float) -> None:
         """Nothing to prepare."""
 
-    def terms(self, psi: np.ndarray) -> Terms:
+    def statistics(self, psi: np.ndarray) -> Statistics:
         log_det = -self.whole.determinant(psi).log_det
         if self.gaps is not None:
             log_det += self.gaps.determinant(psi).log_det
         root = on_each_side(psi, lambda side, depth: self._ends[side].root(depth))
-        return Terms(log_det, self._squared_prior(psi), root)
+        return Statistics(log_det, self._squared_prior(psi), root)
 
     def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
         border = np.flatnonzero(np.diff(self._from_missing.indptr))

@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from pymc_icar.engines._base import Engine, Moments, Terms
-from pymc_icar.engines._moments import terms_from
+from pymc_icar.engines._base import Engine, Moments, Statistics
+from pymc_icar.engines._moments import statistics_from
 
 
 class ICAREngine(Engine):
@@ -21,8 +21,8 @@ class ICAREngine(Engine):
         """Neither the density of psi nor that of sigma2 given psi can change over less."""
         return min(0.05, self.n**-0.5)
 
-    def terms(self, psi: np.ndarray) -> Terms:
-        return terms_from(self.design, self.moments(psi))
+    def statistics(self, psi: np.ndarray) -> Statistics:
+        return statistics_from(self.design, self.moments(psi))
 
     def spatial_share_sums(self, psi: np.ndarray) -> np.ndarray:
         """The traces of I - Omega^-1 and of its square, one row a psi."""

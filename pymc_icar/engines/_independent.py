@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_icar.engines._base import SCAN_STEP, Conditional, Terms
+from pymc_icar.engines._base import SCAN_STEP, Conditional, Statistics
 from pymc_icar.engines._design import Design
 
 
@@ -24,16 +24,16 @@ class IndependentEngine:
     def step(self, low: float, high: float) -> float:
         return 0.05
 
-    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
+    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Statistics]:
         psi = np.arange(*self.bounds, SCAN_STEP)
-        return psi, self.terms(psi)
+        return psi, self.statistics(psi)
 
     def cover(self, low: float, high: float) -> None:
         """Nothing to prepare."""
 
-    def terms(self, psi: np.ndarray) -> Terms:
+    def statistics(self, psi: np.ndarray) -> Statistics:
         root = np.diag(np.r_[np.ones(self.p), np.sqrt(self.n - self.p)])
-        return Terms(0 * psi, 0 * psi, np.repeat(root[None], len(psi), axis=0))
+        return Statistics(0 * psi, 0 * psi, np.repeat(root[None], len(psi), axis=0))
 
     def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
         nothing = Conditional(np.zeros((self._areas, self.p + 1)), np.zeros(self._areas))

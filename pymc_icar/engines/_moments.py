@@ -1,8 +1,8 @@
-"""From sums over the modes of Omega to the terms of the posterior, for every engine."""
+"""From sums over the modes of Omega to the statistics of the posterior, for every engine."""
 
 import numpy as np
 
-from pymc_icar.engines._base import Moments, Terms
+from pymc_icar.engines._base import Moments, Statistics
 from pymc_icar.engines._design import Design
 
 
@@ -32,14 +32,14 @@ def triangular_root(design: Design, gram: np.ndarray) -> np.ndarray:
     return stacked_root(design.null_rows, gram, design.unreached_norm)
 
 
-def terms_from(design: Design, moments: Moments) -> Terms:
+def statistics_from(design: Design, moments: Moments) -> Statistics:
     return residual_traces(design, moments)[0]
 
 
 def residual_traces(
     design: Design, moments: Moments
-) -> tuple[Terms, np.ndarray, np.ndarray, np.ndarray]:
-    """The terms; tr PdP and tr (PdP)^2; and d and d^2 in the weighted design's orthonormal basis.
+) -> tuple[Statistics, np.ndarray, np.ndarray, np.ndarray]:
+    """The statistics; tr PdP and tr (PdP)^2; d and d^2 in the weighted design's orthonormal basis.
 
     P is the projector off that design, and V = tr (PdP)^2 - (tr PdP)^2 / (n - p).
     """
@@ -59,9 +59,9 @@ def residual_traces(
         2 * _trace(null @ once @ null.mT) + (block**2).sum(axis=(1, 2)) + design.unreached
     )
     n, p = design.basis.shape
-    terms = Terms(moments.log_det, second - first**2 / (n - p), root)
+    statistics = Statistics(moments.log_det, second - first**2 / (n - p), root)
     on_null = moments.of_noise[:, None, None] * (null.mT @ null)
-    return terms, np.array([first, second]), once + on_null, twice + on_null
+    return statistics, np.array([first, second]), once + on_null, twice + on_null
 
 
 def _trace(matrices: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ from typing import Self
 import numpy as np
 
 from pymc_icar._messages import ReliabilityWarning, warn
-from pymc_icar.engines._base import Moments, Terms
+from pymc_icar.engines._base import Moments, Statistics
 from pymc_icar.engines._design import Design
-from pymc_icar.engines._moments import terms_from
+from pymc_icar.engines._moments import statistics_from
 from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._series import Series
 
@@ -55,8 +55,8 @@ class Piece(Series):
     def error(self, design: Design) -> float:
         """How far dropping the last two degrees moves anything that inference uses."""
         psi = self.psi_at(np.array([-0.999, -0.9, -0.6, -0.2, 0.1, 0.5, 0.8, 1.0]))
-        full = terms_from(design, self.moments(psi))
-        short = terms_from(design, replace(self, series=self.series[:-2]).moments(psi))
+        full = statistics_from(design, self.moments(psi))
+        short = statistics_from(design, replace(self, series=self.series[:-2]).moments(psi))
         return _distance(full, short, design)
 
     def expected_nodes(self, rows: Rows) -> int:
@@ -68,7 +68,7 @@ class Piece(Series):
         return int(digits / self.rate) + 3
 
 
-def _distance(first: Terms, second: Terms, design: Design) -> float:
+def _distance(first: Statistics, second: Statistics, design: Design) -> float:
     rows, size = design.rows.n, None if design.residual.any() else -1
     root, other_root = first.root[:, :size, :size], second.root[:, :size, :size]
     relative = np.abs((root - other_root) @ np.linalg.inv(root))

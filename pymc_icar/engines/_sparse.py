@@ -7,7 +7,14 @@ import numpy as np
 
 from pymc_icar._parallel import ordered_map
 from pymc_icar._progress import progress
-from pymc_icar.engines._base import HOPELESS, SCAN_STEP, Conditional, Moments, Terms, bounds_beyond
+from pymc_icar.engines._base import (
+    HOPELESS,
+    SCAN_STEP,
+    Conditional,
+    Moments,
+    Statistics,
+    bounds_beyond,
+)
 from pymc_icar.engines._design import Design
 from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._moments import triangular_root
@@ -67,15 +74,17 @@ class SparseEngine(ICAREngine):
         log_dets, grams = zip(*self._each_exact(psi), strict=True)
         return np.array(log_dets), np.array(grams)
 
-    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
+    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Statistics]:
         """Exact between the tails and linear within them, with an upper bound for the prior."""
         psi, rank = np.arange(*self.bounds, SCAN_STEP), self.design.rows.rank
         between = psi[(psi > self._tails[0] - 5) & (psi < self._tails[1] + 3)]
         rows, best = [], -np.inf
         for log_det, gram in self._each_exact(between):
             rows.append(np.r_[log_det, gram.ravel()])
-            terms = Terms(np.array([log_det]), np.ones(1), triangular_root(self.design, gram[None]))
-            likelihood = terms.log_likelihood(self.n - self.p)[0]
+            statistics = Statistics(
+                np.array([log_det]), np.ones(1), triangular_root(self.design, gram[None])
+            )
+            likelihood = statistics.log_likelihood(self.n - self.p)[0]
             best = max(best, likelihood)
             # As psi grows the determinant falls no lower than 1, and the gram only rises.
             if not thorough and len(rows) > 1 and likelihood + log_det / 2 < best - HOPELESS:
@@ -93,7 +102,7 @@ class SparseEngine(ICAREngine):
         upper = limit + np.exp(between[-1] - above)[:, None] * (values[-1] - limit)
         values = np.vstack([lower, values, upper])
         root = triangular_root(self.design, values[:, 1:].reshape(-1, self.p + 1, self.p + 1))
-        return psi, Terms(values[:, 0], self._reference_bound(psi, values[:, 0]), root)
+        return psi, Statistics(values[:, 0], self._reference_bound(psi, values[:, 0]), root)
 
     def _reference_bound(self, psi: np.ndarray, log_det: np.ndarray) -> np.ndarray:
         """V is at most the sum of the squared noise shares, or of the squared spatial ones."""

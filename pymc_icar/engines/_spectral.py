@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
-from pymc_icar.engines._base import SCAN_STEP, Conditional, Moments, Terms, bounds_beyond
+from pymc_icar.engines._base import SCAN_STEP, Conditional, Moments, Statistics, bounds_beyond
 from pymc_icar.engines._design import Design
 from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._rows import Rows
@@ -59,9 +59,9 @@ class SpectralEngine(ICAREngine):
         # Fetched anew, so that a pickle does not hold the graph's eigenvectors.
         return self._own or self.design.rows.laplacian.spectrum()
 
-    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Terms]:
+    def scan(self, thorough: bool = False) -> tuple[np.ndarray, Statistics]:
         psi = np.arange(*self.bounds, SCAN_STEP)
-        return psi, self.terms(psi)
+        return psi, self.statistics(psi)
 
     def cover(self, low: float, high: float) -> None:
         """Nothing to prepare."""

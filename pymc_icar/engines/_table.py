@@ -1,6 +1,6 @@
-"""An engine's terms as piecewise Chebyshev series, so that later work does not grow with n.
+"""An engine's statistics as piecewise Chebyshev series, so that later work does not grow with n.
 
-The terms are analytic for |Im psi| < pi. On a panel of width 2 their series therefore shrink
+The statistics are analytic for |Im psi| < pi. On a panel of width 2 their series therefore shrink
 by a factor of 6.4 a degree, and 16 nodes give about 12 digits whatever the data.
 """
 
@@ -11,13 +11,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from pymc_icar._memory import chunks
-from pymc_icar.engines._base import Engine, Terms
+from pymc_icar.engines._base import Engine, Statistics
 from pymc_icar.engines._series import chebyshev_rule
 
 PANEL_WIDTH = 2.0
 NODES = 16
 
-Adjustment = Callable[[np.ndarray, Terms], Terms]
+Adjustment = Callable[[np.ndarray, Statistics], Statistics]
 
 _POINTS, _TO_SERIES = chebyshev_rule(NODES)
 
@@ -40,7 +40,7 @@ class Table:
     """
 
     adjust: Adjustment | None = None
-    """What a prior adds to the engine's terms before they are tabulated."""
+    """What a prior adds to the engine's statistics before they are tabulated."""
 
     def __init__(
         self,
@@ -75,14 +75,18 @@ class Table:
         missing = panels[self.slots[panels] < 0]
         for part in chunks(len(missing), 8 * NODES * self.series.shape[2]):
             psi = self.nodes(missing[part]).T.ravel()
-            terms = self.engine.terms(psi)
-            terms = terms if self.adjust is None else self.adjust(psi, terms)
-            flat = terms.log_det, terms.reference, terms.root.reshape(len(terms.root), -1)
+            statistics = self.engine.statistics(psi)
+            statistics = statistics if self.adjust is None else self.adjust(psi, statistics)
+            flat = (
+                statistics.log_det,
+                statistics.reference,
+                statistics.root.reshape(len(statistics.root), -1),
+            )
             series = to_series(np.column_stack(flat).reshape(NODES, len(missing[part]), -1))
             self.slots[missing[part]] = len(self.series) + np.arange(series.shape[1])
             self.series = np.ascontiguousarray(np.concatenate([self.series, series.swapaxes(0, 1)]))
 
-    def terms(self, psi: np.ndarray) -> Terms:
+    def statistics(self, psi: np.ndarray) -> Statistics:
         """Interpolate at values of psi within `edges`."""
         position = (psi - self.edges[0]) / self.width
         panels = np.clip(position.astype(np.int64), 0, len(self.slots) - 1)
@@ -93,4 +97,4 @@ class Table:
             inside = panels == panel
             values[inside] = polynomials[inside] @ self.series[self.slots[panel]]
         size = self.engine.p + 1
-        return Terms(values[:, 0], values[:, 1], values[:, 2:].reshape(-1, size, size))
+        return Statistics(values[:, 0], values[:, 1], values[:, 2:].reshape(-1, size, size))

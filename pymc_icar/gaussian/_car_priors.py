@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_icar.engines._base import Terms
+from pymc_icar.engines._base import Statistics
 from pymc_icar.engines._car import NULL
 from pymc_icar.engines._car_block import SIDES, Block, OfDepth, on_each_side
 from pymc_icar.engines._design import checked_covariates, column_names, orthonormalise
@@ -39,7 +39,7 @@ class _Span:
 class CARPrior:
     """A LogPrior. `basis` is orthonormal and spans the weighted covariates on every area.
 
-    `squared` is its costly part, which an engine puts in its terms to be tabulated.
+    `squared` is its costly part, which an engine puts in its statistics to be tabulated.
     """
 
     def __init__(self, name: str, whole: Block, basis: np.ndarray | None = None) -> None:
@@ -51,8 +51,8 @@ class CARPrior:
         if name == "reference" and self.squared(np.zeros(1))[0] < _UNIDENTIFIED * whole.n:
             raise ValueError(_NOT_IDENTIFIED)
 
-    def __call__(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
-        return np.log(np.abs(terms.reference)) / 2 + self.log_factor(psi)
+    def __call__(self, psi: np.ndarray, statistics: Statistics) -> np.ndarray:
+        return np.log(np.abs(statistics.reference)) / 2 + self.log_factor(psi)
 
     def squared(self, psi: np.ndarray) -> np.ndarray:
         if self.name == "uniform":
@@ -126,11 +126,13 @@ def improper(name: str, remedy: str) -> ValueError:
     )
 
 
-def check_proper(prior: CARPrior, psi: np.ndarray, terms: Terms, heights: np.ndarray) -> None:
+def check_proper(
+    prior: CARPrior, psi: np.ndarray, statistics: Statistics, heights: np.ndarray
+) -> None:
     """A proper posterior's log density falls by at least 1/2 a unit of |psi|. `psi` is a scan."""
     for side in (side for side in SIDES if (side * psi).max() > 0):
         inner, outer = (np.argmin(np.abs(psi - side * depth)) for depth in (44, 48))
-        if terms.sum_of_squares[outer] < terms.sum_of_squares[inner] / 2:
+        if statistics.sum_of_squares[outer] < statistics.sum_of_squares[inner] / 2:
             if prior.saturated(side):
                 raise ValueError(_NOT_IDENTIFIED)
             raise ValueError(

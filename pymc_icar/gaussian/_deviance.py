@@ -15,11 +15,15 @@ def marginal_deviances(table: Table, draws: Draws) -> tuple[float, float]:
     values = table.engine.n * (np.log(2 * np.pi * design.scale**2) + log_variance)
     values -= 2 * np.log(design.rows.root_weights).sum()
     for part in chunks(len(psi), table.series.shape[2]):
-        terms = table.terms(psi[part])
-        errors = terms.root[:, :, -1] - np.einsum("kij,kj->ki", terms.root[:, :, :-1], theta[part])
+        statistics = table.statistics(psi[part])
+        errors = statistics.root[:, :, -1] - np.einsum(
+            "kij,kj->ki", statistics.root[:, :, :-1], theta[part]
+        )
         squares = (errors**2).sum(axis=1)
         if table.adjust is not None:
             # What a prior added to the sum of squares is no part of the likelihood.
-            squares -= table.adjust(psi[part], terms._replace(root=0 * terms.root)).sum_of_squares
-        values[part] += terms.log_det + squares * np.exp(-log_variance[part])
+            squares -= table.adjust(
+                psi[part], statistics._replace(root=0 * statistics.root)
+            ).sum_of_squares
+        values[part] += statistics.log_det + squares * np.exp(-log_variance[part])
     return float(values[:-1].mean()), float(values[-1])

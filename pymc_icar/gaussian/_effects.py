@@ -55,8 +55,8 @@ def _mixture(table: Table, nodes: EffectNodes, targets: Targets) -> tuple[np.nda
         'Predict fewer rows at a time, or use method="spm" or "ml".',
     )
     location, scale = np.empty((2, count, len(nodes.psi)))
-    terms = table.terms(nodes.psi)
-    theta, spread = terms.theta()
+    statistics = table.statistics(nodes.psi)
+    theta, spread = statistics.theta()
     loadings = 0.0 if targets.X is None else targets.X @ design.beta_per_theta / design.scale
     for k, (smoothed, variances) in enumerate(conditionals(table.engine, nodes.psi)):
         slopes = loadings - smoothed[targets.area, :-1]
@@ -66,7 +66,7 @@ def _mixture(table: Table, nodes: EffectNodes, targets: Targets) -> tuple[np.nda
     location *= design.scale
     if targets.X is not None:
         location += (targets.X @ design.least_squares)[:, None]
-    scale *= design.scale**2 * terms.sum_of_squares / nodes.divisor
+    scale *= design.scale**2 * statistics.sum_of_squares / nodes.divisor
     if nodes.blurred:
         _blur(location, scale, nodes.weights)
     return location, np.sqrt(scale, out=scale)
@@ -107,7 +107,7 @@ def summarise(
 
 def posterior_means(table: Table, nodes: EffectNodes) -> tuple[np.ndarray, np.ndarray]:
     """Of beta and of the effect."""
-    design, (theta, _) = table.engine.design, table.terms(nodes.psi).theta()
+    design, (theta, _) = table.engine.design, table.statistics(nodes.psi).theta()
     effect = np.zeros(design.rows.laplacian.n)
     for k, (smoothed, _) in enumerate(conditionals(table.engine, nodes.psi, False)):
         effect += nodes.weights[k] * (smoothed @ np.r_[-theta[k], 1.0])

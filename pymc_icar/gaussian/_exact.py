@@ -37,9 +37,9 @@ class ExactPosterior:
         location, scale = np.empty((2, table.engine.p, len(psi.nodes)))
         squares = np.empty(len(psi.nodes))
         for part in chunks(len(psi.nodes), table.series.shape[2]):
-            terms = table.terms(psi.nodes[part])
-            theta, spread = terms.theta()
-            squares[part] = terms.sum_of_squares
+            statistics = table.statistics(psi.nodes[part])
+            theta, spread = statistics.theta()
+            squares[part] = statistics.sum_of_squares
             location[:, part] = design.beta(theta).T
             scale[:, part] = np.linalg.norm(design.beta_per_theta @ spread, axis=2).T
         beta = StudentMixture(psi.weights, location, scale * np.sqrt(squares / dof), dof)
@@ -66,10 +66,12 @@ class ExactPosterior:
         chi_square = rng.chisquare(self._posterior.dof, count)
         theta, variance = rng.standard_normal((count, table.engine.p)), np.empty(count)
         for part in track(chunks(count, table.series.shape[2]), "Drawing"):
-            terms = table.terms(psi[part])
-            variance[part] = terms.sum_of_squares / chi_square[part]
-            shifted = terms.root[:, :-1, -1] + np.sqrt(variance[part, None]) * theta[part]
-            theta[part] = np.linalg.solve(terms.root[:, :-1, :-1], shifted[:, :, None])[:, :, 0]
+            statistics = table.statistics(psi[part])
+            variance[part] = statistics.sum_of_squares / chi_square[part]
+            shifted = statistics.root[:, :-1, -1] + np.sqrt(variance[part, None]) * theta[part]
+            theta[part] = np.linalg.solve(statistics.root[:, :-1, :-1], shifted[:, :, None])[
+                :, :, 0
+            ]
         return Draws(theta.reshape(*shape, -1), np.log(variance).reshape(shape), psi.reshape(shape))
 
     def effect_nodes(self) -> EffectNodes:

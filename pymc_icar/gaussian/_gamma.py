@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymc_icar._messages import number_pair
-from pymc_icar.engines._base import MARGIN_ABOVE, Engine, Terms
+from pymc_icar.engines._base import MARGIN_ABOVE, Engine, Statistics
 
 
 @dataclass(frozen=True)
@@ -61,13 +61,13 @@ class VariancePrior:
     rate: float = 0.0
     tau_rate: float = 0.0
 
-    def absorb(self, psi: np.ndarray, terms: Terms) -> Terms:
+    def absorb(self, psi: np.ndarray, statistics: Statistics) -> Statistics:
         if not self.rate:
-            return terms
-        root = terms.root.copy()
-        squares = terms.sum_of_squares + 2 * (self.rate + self.tau_rate * np.exp(psi))
+            return statistics
+        root = statistics.root.copy()
+        squares = statistics.sum_of_squares + 2 * (self.rate + self.tau_rate * np.exp(psi))
         root[:, -1, -1] = np.sqrt(squares)
-        return terms._replace(root=root)
+        return statistics._replace(root=root)
 
     def information(self, log_variance: float, psi: float) -> np.ndarray:
         """Minus the Hessian of the log density in (log variance, psi)."""
@@ -91,7 +91,7 @@ class PowerOfTau:
 
     power: float
 
-    def __call__(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
+    def __call__(self, psi: np.ndarray, statistics: Statistics) -> np.ndarray:
         return self.power * psi
 
 

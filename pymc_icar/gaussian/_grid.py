@@ -32,7 +32,9 @@ class GridDensity:
     def of(cls, log_density: LogPrior, table: Table, low: float, high: float, step: float) -> Self:
         nodes = np.arange(low + step / 2, high, step)
         parts = [nodes[part] for part in chunks(len(nodes), table.series.shape[2])]
-        return cls(nodes, np.concatenate([log_density(psi, table.terms(psi)) for psi in parts]))
+        return cls(
+            nodes, np.concatenate([log_density(psi, table.statistics(psi)) for psi in parts])
+        )
 
     def coarse_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Few nodes and their weights, for the means of costly functions that vary slowly."""

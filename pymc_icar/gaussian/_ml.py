@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_icar.engines._base import SCAN_STEP, Terms
+from pymc_icar.engines._base import SCAN_STEP, Statistics
 from pymc_icar.engines._car import CAREngine
 from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._draws import Draws
@@ -19,22 +19,24 @@ class MaximumLikelihood:
 
     def __init__(self, engine: CAREngine) -> None:
         self._engine, self.table, n = engine, Table(engine), engine.n
-        scanned, terms = engine.scan()
-        best = scanned[np.argmax(self._profile(terms))]
+        scanned, statistics = engine.scan()
+        best = scanned[np.argmax(self._profile(statistics))]
         psi = highest_peak(
-            lambda psi: self._profile(self.table.terms(psi)), best - SCAN_STEP, best + SCAN_STEP
+            lambda psi: self._profile(self.table.statistics(psi)),
+            best - SCAN_STEP,
+            best + SCAN_STEP,
         )
         if psi is None:
             raise ValueError(
                 "The likelihood has no peak inside the range of rho. Check that the response has "
                 'noise, or use method="exact".'
             )
-        self._psi, terms = psi, self.table.terms(np.array([psi]))
-        (theta,), (spread,) = terms.theta()
-        variance, design = terms.sum_of_squares[0] / n, engine.design
+        self._psi, statistics = psi, self.table.statistics(np.array([psi]))
+        (theta,), (spread,) = statistics.theta()
+        variance, design = statistics.sum_of_squares[0] / n, engine.design
         self._estimate = np.r_[theta, variance, engine.parameter_at(psi)]
         self.log_likelihood = float(
-            self._profile(terms)[0]
+            self._profile(statistics)[0]
             - n * (1 + np.log(2 * np.pi * design.scale**2 / n)) / 2
             + np.log(design.rows.root_weights).sum()
         )
@@ -44,8 +46,8 @@ class MaximumLikelihood:
             np.sqrt(variance) * spread, slopes * np.linalg.cholesky(np.linalg.inv(information))
         )
 
-    def _profile(self, terms: Terms) -> np.ndarray:
-        return -(terms.log_det + self._engine.n * np.log(terms.sum_of_squares)) / 2
+    def _profile(self, statistics: Statistics) -> np.ndarray:
+        return -(statistics.log_det + self._engine.n * np.log(statistics.sum_of_squares)) / 2
 
     def _expected(self) -> np.ndarray:
         """The information on (log variance, psi): his Eq. 16 is its inverse in (sigma2, rho)."""
@@ -57,7 +59,7 @@ class MaximumLikelihood:
 
     def _observed(self) -> np.ndarray:
         """In its place where responses are missing, as the rest are then no longer a CAR."""
-        n, near = self._engine.n, self.table.terms(self._psi + STENCIL)
+        n, near = self._engine.n, self.table.statistics(self._psi + STENCIL)
         squares = n * near.sum_of_squares / near.sum_of_squares[len(STENCIL) // 2]
         mixed = -SLOPE @ squares
         return np.array([[n, mixed], [mixed, CURVATURE @ (near.log_det + squares)]]) / 2

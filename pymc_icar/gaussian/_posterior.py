@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import maximum_filter1d
 
-from pymc_icar.engines._base import Engine, LogPrior, Terms
+from pymc_icar.engines._base import Engine, LogPrior, Statistics
 from pymc_icar.engines._design import Design
 from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._gamma import VariancePrior
@@ -15,8 +15,8 @@ from pymc_icar.gaussian._grid import NEGLIGIBLE, GridDensity
 _FINE_STEP = 0.1
 _SCALE_FREE = VariancePrior()
 
-Check = Callable[[np.ndarray, Terms, np.ndarray], None]
-"""Raises if a scan of psi, with its terms and log densities, shows the model to be unfit."""
+Check = Callable[[np.ndarray, Statistics, np.ndarray], None]
+"""Raises if a scan of psi, with its statistics and log densities, shows the model to be unfit."""
 
 
 def check_proper(design: Design) -> None:
@@ -48,12 +48,12 @@ class Posterior:
         self.engine, self.prior, self.variance = engine, prior, variance
         self.dof = self.size - engine.p
         engine.bounds = variance.bounds(engine)
-        scanned, terms = engine.scan(thorough=variance.rate > 0)
+        scanned, statistics = engine.scan(thorough=variance.rate > 0)
         # The prior can be exactly zero for a model that the check refuses.
         with np.errstate(divide="ignore"):
-            heights = self.log_density(scanned, variance.absorb(scanned, terms))
+            heights = self.log_density(scanned, variance.absorb(scanned, statistics))
         if check is not None:
-            check(scanned, terms, heights)
+            check(scanned, statistics, heights)
         fine, floor, ceiling = _envelope(scanned, heights)
         # The scan may overstate the prior, which is at most sqrt(dof) / 2.
         low, high = _extent(fine, ceiling > floor.max() - NEGLIGIBLE - np.log(self.dof) / 2)
@@ -86,9 +86,9 @@ class Posterior:
         """The number of rows, and as many more as the variance's prior is worth."""
         return self.engine.n + 2 * self.variance.shape
 
-    def log_density(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
+    def log_density(self, psi: np.ndarray, statistics: Statistics) -> np.ndarray:
         """With beta and sigma2 integrated out, up to a constant."""
-        return self.prior(psi, terms) + terms.log_likelihood(self.dof)
+        return self.prior(psi, statistics) + statistics.log_likelihood(self.dof)
 
     @property
     def mode(self) -> float:

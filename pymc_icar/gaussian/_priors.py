@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_icar.engines._base import Engine, Terms
+from pymc_icar.engines._base import Engine, Statistics
 from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._grid import GridDensity
@@ -16,12 +16,12 @@ IMPROPER = ("independence_jeffreys", "jeffreys_rule")
 _UNIDENTIFIED = 1e-9
 
 
-def reference(psi: np.ndarray, terms: Terms) -> np.ndarray:
+def reference(psi: np.ndarray, statistics: Statistics) -> np.ndarray:
     """Keefe, Ferreira & Franck (2019), Theorem 1."""
-    return 0.5 * np.log(np.abs(terms.reference))
+    return 0.5 * np.log(np.abs(statistics.reference))
 
 
-def approximate(psi: np.ndarray, terms: Terms) -> np.ndarray:
+def approximate(psi: np.ndarray, statistics: Statistics) -> np.ndarray:
     """Ferreira, Porter & Franck (2021), Eq. 16."""
     return psi - 2 * np.logaddexp(np.log(DEFAULT_A), psi)
 
@@ -35,16 +35,16 @@ def suits_approximation(rows: Rows) -> bool:
     return bool(abs(weight_scale(rows)) < np.log(10))
 
 
-def pinned(psi: np.ndarray, terms: Terms) -> np.ndarray:
+def pinned(psi: np.ndarray, statistics: Statistics) -> np.ndarray:
     """For a model without an effect, whose psi means nothing: narrow, so that it costs little."""
     return -50 * psi**2
 
 
-def check_identified(dof: int, psi: np.ndarray, terms: Terms, *_: np.ndarray) -> None:
+def check_identified(dof: int, psi: np.ndarray, statistics: Statistics, *_: np.ndarray) -> None:
     """tau is lost if A H+ A' has a single eigenvalue xi off the design. `psi` is a whole scan."""
     # The mean of log(1 + xi / tau), from which that single xi would come back at every tau.
     # Only near tau = xi is a scan sure to be exact.
-    inflation = (terms.log_det + terms.log_det_gram) / dof
+    inflation = (statistics.log_det + statistics.log_det_gram) / dof
     usable = (inflation > 0.06) & (inflation < 3.5)
     log_xi = psi[usable] + np.log(np.expm1(inflation[usable]))
     if inflation.max() < 1 / dof or (len(log_xi) > 1 and np.ptp(log_xi) < _UNIDENTIFIED):
@@ -88,7 +88,7 @@ class ReferenceCurve:
 
 def reference_curve(engine: Engine) -> ReferenceCurve:
     table = Table.whole(engine)
-    check_identified(engine.n - engine.p, table.edges, engine.terms(table.edges))
+    check_identified(engine.n - engine.p, table.edges, engine.statistics(table.edges))
     density = None
     if engine.design.unreached == 0:
         density = GridDensity.of(reference, table, table.edges[0], table.edges[-1], 0.05)

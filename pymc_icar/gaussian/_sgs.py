@@ -21,7 +21,7 @@ class Chain:
         self.table, self.size = table, float(table.engine.n)
         self.theta = np.zeros(table.engine.p)
         self.states = np.zeros(1, dtype=kernel.STATE)
-        self._terms = np.empty((2, table.series.shape[2]))
+        self._statistics = np.empty((2, table.series.shape[2]))
         self._prior_series = np.empty((0, NODES, 1))
         state = self.states[0]
         state["move_variance"], state["move_psi"] = move_variance, move_psi
@@ -32,7 +32,7 @@ class Chain:
 
     def place(self, log_variance: float, psi: float) -> None:
         state = self.states[0]
-        state["log_variance"], state["psi"], state["terms_psi"] = log_variance, psi, np.nan
+        state["log_variance"], state["psi"], state["statistics_psi"] = log_variance, psi, np.nan
         state["accept"] = state["accepted"] = 0.0
 
     def dispersed_start(self, psi: float, rng: np.random.Generator) -> tuple[float, float]:
@@ -40,12 +40,12 @@ class Chain:
         engine = self.table.engine
         if self.states[0]["move_psi"]:
             psi = float(np.clip(psi + rng.uniform(-2, 2), *engine.bounds))
-        squares = self.table.terms(np.array([psi])).sum_of_squares[0]
+        squares = self.table.statistics(np.array([psi])).sum_of_squares[0]
         return float(np.log(squares / (self.size - engine.p)) + rng.uniform(-1, 1)), psi
 
     def _arrays(self) -> tuple:
         table = self.table
-        own = self.states, self.theta, self._terms
+        own = self.states, self.theta, self._statistics
         return (*own, self.size, table.edges, table.slots, table.series)
 
     def propose(self, prior_rows: np.ndarray, noise: np.ndarray) -> None:
@@ -53,7 +53,7 @@ class Chain:
             self.table.fill(np.array([missing]))
 
     def settle(self, log_prior_ratio: float, uniform: float, tune: bool) -> bool:
-        return kernel.settle(self.states, self._terms, log_prior_ratio, uniform, tune)
+        return kernel.settle(self.states, self._statistics, log_prior_ratio, uniform, tune)
 
     def run(self, prior: LogPrior, draws: int, tune: bool, rng: np.random.Generator) -> np.ndarray:
         """Rows of theta, log variance, psi, mean acceptance probability and share accepted."""
@@ -73,7 +73,7 @@ class Chain:
         table = self.table
         for slot in range(len(self._prior_series), len(table.series)):
             (psi,) = table.nodes(np.flatnonzero(table.slots == slot))
-            series = to_series(prior(psi, table.terms(psi)))
+            series = to_series(prior(psi, table.statistics(psi)))
             self._prior_series = np.concatenate([self._prior_series, series[None, :, None]])
         return self._prior_series
 

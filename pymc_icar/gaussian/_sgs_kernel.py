@@ -21,7 +21,7 @@ STATE = np.dtype(
         for name in (
             *("log_variance", "psi", "offset"),
             *("new_log_variance", "new_psi", "new_offset", "log_ratio"),
-            *("terms_psi", "accept", "accepted"),
+            *("statistics_psi", "accept", "accepted"),
             *("tuned", "log_scale", "mean_offset", "mean_psi", "var_offset", "cov", "var_psi"),
         )
     ]
@@ -97,7 +97,7 @@ def _log_sum_of_squares(root: np.ndarray, theta: np.ndarray) -> float:
 def propose(
     states: np.ndarray,
     theta: np.ndarray,
-    terms: np.ndarray,
+    statistics: np.ndarray,
     n: float,
     edges: np.ndarray,
     slots: np.ndarray,
@@ -107,7 +107,7 @@ def propose(
 ) -> int:
     """Draw theta, propose the variances, and leave the log likelihood ratio in the state.
 
-    `terms` holds a table row for the current psi and one for the proposal. `noise` is p + 2
+    `statistics` holds a table row for the current psi and one for the proposal. `noise` is p + 2
     standard normals. Returns READY, or a panel to compute before calling again.
     """
     state = states[0]
@@ -120,24 +120,24 @@ def propose(
     inside = edges[0] <= state.psi + psi_step <= edges[-1]
     state.new_psi = state.psi + psi_step if inside else state.psi
 
-    if state.terms_psi != state.psi:
-        missing = _interpolate(edges, slots, series, state.psi, terms[0])
+    if state.statistics_psi != state.psi:
+        missing = _interpolate(edges, slots, series, state.psi, statistics[0])
         if missing != READY:
             return missing
-        state.terms_psi = state.psi
-    missing = _interpolate(edges, slots, series, state.new_psi, terms[1])
+        state.statistics_psi = state.psi
+    missing = _interpolate(edges, slots, series, state.new_psi, statistics[1])
     if missing != READY:
         return missing
 
-    _draw_theta(terms[0, 2:], np.exp(state.log_variance / 2), prior_rows, noise, theta)
-    log_squares = _log_sum_of_squares(terms[0, 2:], theta)
-    new_log_squares = _log_sum_of_squares(terms[1, 2:], theta)
+    _draw_theta(statistics[0, 2:], np.exp(state.log_variance / 2), prior_rows, noise, theta)
+    log_squares = _log_sum_of_squares(statistics[0, 2:], theta)
+    new_log_squares = _log_sum_of_squares(statistics[1, 2:], theta)
     state.offset = state.log_variance - (log_squares if both else 0.0)
     state.new_offset = state.offset + offset_step
     state.new_log_variance = state.new_offset + (new_log_squares if both else 0.0)
     deviance_change = (
         n * (state.new_log_variance - state.log_variance)
-        + (terms[1, 0] - terms[0, 0])
+        + (statistics[1, 0] - statistics[0, 0])
         + np.exp(new_log_squares - state.new_log_variance)
         - np.exp(log_squares - state.log_variance)
     )
@@ -147,7 +147,7 @@ def propose(
 
 @compiled
 def settle(
-    states: np.ndarray, terms: np.ndarray, log_prior_ratio: float, uniform: float, tune: bool
+    states: np.ndarray, statistics: np.ndarray, log_prior_ratio: float, uniform: float, tune: bool
 ) -> bool:
     """Accept or reject, given the ratio of the prior densities of (log variance, psi)."""
     state = states[0]
@@ -158,9 +158,9 @@ def settle(
     if accepted:
         state.accepted += 1
         state.log_variance, state.offset = state.new_log_variance, state.new_offset
-        state.psi = state.terms_psi = state.new_psi
-        for column in range(terms.shape[1]):
-            terms[0, column] = terms[1, column]
+        state.psi = state.statistics_psi = state.new_psi
+        for column in range(statistics.shape[1]):
+            statistics[0, column] = statistics[1, column]
     if tune and (state.move_variance or state.move_psi):
         # Adaptive Metropolis, with a gain that forgets the walk in from a far start.
         if state.tuned == 0:
@@ -181,7 +181,7 @@ def settle(
 def run(
     states: np.ndarray,
     theta: np.ndarray,
-    terms: np.ndarray,
+    statistics: np.ndarray,
     n: float,
     edges: np.ndarray,
     slots: np.ndarray,
@@ -202,12 +202,12 @@ def run(
     p, per_row = len(theta), len(noise) // len(out)
     flat, log_priors = np.empty((0, p + 1)), np.empty((2, 1))
     for sweep in range(start, len(noise)):
-        missing = propose(states, theta, terms, n, edges, slots, series, flat, noise[sweep])
+        missing = propose(states, theta, statistics, n, edges, slots, series, flat, noise[sweep])
         if missing != READY:
             return sweep, missing
         _interpolate(edges, slots, prior_series, state.psi, log_priors[0])
         _interpolate(edges, slots, prior_series, state.new_psi, log_priors[1])
-        settle(states, terms, log_priors[1, 0] - log_priors[0, 0], uniforms[sweep], tune)
+        settle(states, statistics, log_priors[1, 0] - log_priors[0, 0], uniforms[sweep], tune)
         if (sweep + 1) % per_row == 0:
             row = sweep // per_row
             for j in range(p):

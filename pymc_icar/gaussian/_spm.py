@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_icar._messages import ReliabilityWarning, warn
-from pymc_icar.engines._base import Terms
+from pymc_icar.engines._base import Statistics
 from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._draws import Draws
@@ -35,13 +35,13 @@ class ProfiledMode:
         self._posterior, table = posterior, posterior.table
         n = engine.n
         self._psi = self._maximise()
-        terms = table.terms(np.array([self._psi]))
-        (theta,), (spread,) = terms.theta()
-        variance = terms.sum_of_squares[0] / posterior.size
+        statistics = table.statistics(np.array([self._psi]))
+        (theta,), (spread,) = statistics.theta()
+        variance = statistics.sum_of_squares[0] / posterior.size
         self._mode = np.r_[theta, np.log(variance), self._psi]
 
         near = self._psi + STENCIL
-        prior_information = -CURVATURE @ posterior.prior(near, table.terms(near))
+        prior_information = -CURVATURE @ posterior.prior(near, table.statistics(near))
         first, second = engine.spatial_share_sums(np.array([self._psi]))[0]
         information = np.array([[n, -first], [-first, second + 2 * prior_information]]) / 2
         information += posterior.variance.information(np.log(variance), self._psi)
@@ -51,9 +51,9 @@ class ProfiledMode:
             np.sqrt(variance) * spread, np.linalg.cholesky(np.linalg.inv(information))
         )
 
-    def _profile(self, psi: np.ndarray, terms: Terms) -> np.ndarray:
-        squares = self._posterior.size * np.log(terms.sum_of_squares)
-        return self._posterior.prior(psi, terms) - 0.5 * (terms.log_det + squares)
+    def _profile(self, psi: np.ndarray, statistics: Statistics) -> np.ndarray:
+        squares = self._posterior.size * np.log(statistics.sum_of_squares)
+        return self._posterior.prior(psi, statistics) - 0.5 * (statistics.log_det + squares)
 
     def _maximise(self) -> float:
         """The highest interior peak where the posterior has mass.
@@ -63,7 +63,7 @@ class ProfiledMode:
         """
         table = self._posterior.table
         psi = highest_peak(
-            lambda psi: self._profile(psi, table.terms(psi)), *self._posterior.support
+            lambda psi: self._profile(psi, table.statistics(psi)), *self._posterior.support
         )
         if psi is None:
             raise _no_mode()

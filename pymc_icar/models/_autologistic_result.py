@@ -229,10 +229,10 @@ class SolvedExchange(_SolvedAutologistic):
         return float(deviances[:-1].mean()), float(deviances[-1])
 
     def log_likelihood(self) -> np.ndarray:
-        """An area given all the others is a logistic regression, so these terms are exact."""
+        """An area given all the others is a logistic regression, so these are exact."""
         X, offset, sign = self.data.X, self.data.offset, 2 * self.data.y - 1
 
-        def terms(part: slice, effects: np.ndarray) -> np.ndarray:
+        def densities(part: slice, effects: np.ndarray) -> np.ndarray:
             return log_expit(sign[part] * (effects + offset[part] + self._flat[:, :-1] @ X[part].T))
 
-        return self._by_draw("Cross-validating", LOO_COPIES, terms)
+        return self._by_draw("Cross-validating", LOO_COPIES, densities)

@@ -165,11 +165,11 @@ class SolvedByDraws(Solved):
             f"Cross-validating {data.rows.n:,} rows over {self.count:,} draws",
             "Fit with fewer draws.",
         )
-        terms = [
+        densities = [
             density(data.responses[own, None], eta, size, self._dispersion())
             for own, eta, size in self._predictors(data.table, data.fitted)
         ]
-        return np.concatenate(terms).T.reshape(*self.sample["beta"].shape[:2], -1)
+        return np.concatenate(densities).T.reshape(*self.sample["beta"].shape[:2], -1)
 
     def relative_risk(
         self, threshold: float, relative_to: str, prob: float

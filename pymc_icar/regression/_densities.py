@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import check_choice
-from pymc_icar.engines._base import Terms
+from pymc_icar.engines._base import Statistics
 from pymc_icar.engines._car import whole_block
 from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.engines._design import checked_covariates, column_names, standardise
@@ -47,13 +47,13 @@ def _icar_log_density(prior: Any, psi: np.ndarray, engine: ICAREngine) -> np.nda
     if isinstance(gamma := PRESETS.get(prior, prior), GammaPrior):
         return log_marginal_density(gamma, psi)
     check_choice("prior", prior, ["reference", "approximate", *PRESETS, *_priors.IMPROPER])
-    terms = engine.terms(psi)
+    statistics = engine.statistics(psi)
     if prior == "approximate":
-        return _priors.approximate(psi, terms) + np.log(_priors.DEFAULT_A)
+        return _priors.approximate(psi, statistics) + np.log(_priors.DEFAULT_A)
     if prior == "reference":
-        return _priors.reference(psi, terms) - _priors.reference_curve(engine).log_normaliser
+        return _priors.reference(psi, statistics) - _priors.reference_curve(engine).log_normaliser
     first, second = engine.spatial_share_sums(psi).T
-    rule = terms.log_det_gram if prior == "jeffreys_rule" else 0
+    rule = statistics.log_det_gram if prior == "jeffreys_rule" else 0
     return (np.log(second - first**2 / engine.n) + rule) / 2
 
 
@@ -69,7 +69,7 @@ def _car_densities(
     for name in priors:
         check_choice("prior", name, CAR_PRIORS)
         prior = CARPrior(name, whole, weighted_basis(name, X, np.ones(graph.n)))
-        log_density = prior(psi, Terms(psi, prior.squared(psi), np.empty(0)))
+        log_density = prior(psi, Statistics(psi, prior.squared(psi), np.empty(0)))
         width = limits.high - limits.low if name == "uniform" else 1.0
         columns.append(np.exp(log_density - limits.log_slope(psi)) / width)
     return rho, columns
@@ -150,7 +150,7 @@ def kl_divergence(W: Any, tau: Any = None, *, engine: str = "auto") -> pd.Series
     """
     index, icar = _tau(tau), _icar_engine(as_graph(W), None, engine)
     psi = np.log(index.to_numpy())
-    divergence = (icar.terms(psi).log_det - icar.spatial_share_sums(psi)[:, 0]) / 2
+    divergence = (icar.statistics(psi).log_det - icar.spatial_share_sums(psi)[:, 0]) / 2
     return pd.Series(np.maximum(divergence, 0) / icar.n, index, name="kl_divergence")
 
 

@@ -54,13 +54,13 @@ def _pointwise(result: Any) -> Any:
 
 def _rows_of(model: Any) -> pd.DataFrame | None:
     """Of a result or of draws, in their order. One from elsewhere has labels and no columns."""
-    terms = _pointwise(model)
-    if terms is None and "y" in getattr(model, "log_likelihood", ()):
-        terms = model.log_likelihood["y"]
-    dims = [dim for dim in ("area", "row") if dim in getattr(terms, "indexes", ())]
-    if terms is None or len(dims) != 1:
+    densities = _pointwise(model)
+    if densities is None and "y" in getattr(model, "log_likelihood", ()):
+        densities = model.log_likelihood["y"]
+    dims = [dim for dim in ("area", "row") if dim in getattr(densities, "indexes", ())]
+    if densities is None or len(dims) != 1:
         return None
-    labels, rows = terms.indexes[dims[0]], terms[dims[0]].encoding.get(_KEY)
+    labels, rows = densities.indexes[dims[0]], densities[dims[0]].encoding.get(_KEY)
     known = rows is not None and rows.table.index.is_unique and labels.isin(rows.table.index).all()
     return (rows.table.loc[labels] if known else pd.DataFrame(index=labels)).set_axis(
         comparable(labels)
@@ -97,22 +97,24 @@ def _group(idata: Any, name: str) -> xr.Dataset:
 
 
 def cross_validate(
-    idata: Any, terms: xr.Dataset, data: RegressionData, options: dict[str, Any]
+    idata: Any, densities: xr.Dataset, data: RegressionData, options: dict[str, Any]
 ) -> Any:
-    """Add the terms to `idata` as they are, and give ArviZ's estimate with its rows sorted."""
+    """Add the densities to `idata` as they are, and give ArviZ's estimate with its rows sorted."""
     dim = data.row_dim
-    labels = terms.indexes[dim]
+    labels = densities.indexes[dim]
     if "observed_data" in idata and not labels.equals(idata.observed_data.indexes[dim]):
         # A pickled fit may have brought this group in another order.
         set_group(idata, "observed_data", _group(idata, "observed_data").sel({dim: labels}))
     areas = comparable(data.ids).to_numpy()[data.rows.area]
     rows = _Rows(pd.DataFrame({"area": areas, "y": data.y}, labels))
-    terms[dim].encoding[_KEY] = terms["y"].encoding[_KEY] = rows
-    order, ordered = ascending(labels), terms
+    densities[dim].encoding[_KEY] = densities["y"].encoding[_KEY] = rows
+    order, ordered = ascending(labels), densities
     if (np.diff(order) != 1).any():
-        ordered = terms.isel({dim: order})
-        terms = terms.assign_coords(sorted_by_id=xr.Variable((), False, encoding={_KEY: rows}))
-    set_group(idata, "log_likelihood", terms)
+        ordered = densities.isel({dim: order})
+        densities = densities.assign_coords(
+            sorted_by_id=xr.Variable((), False, encoding={_KEY: rows})
+        )
+    set_group(idata, "log_likelihood", densities)
     groups = {"posterior": _group(idata, "posterior"), "log_likelihood": ordered}
     result = az.loo(make_idata(groups), **({"pointwise": True} | options))
     if (pointwise := _pointwise(result)) is not None:

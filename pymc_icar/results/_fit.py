@@ -264,13 +264,13 @@ class Fit:
         result is sorted by id, so ``az.compare`` pairs the rows of fits on any two graphs. It
         raises a ValueError for results, or ``.idata``, whose rows do not pair up.
         """
-        terms = self._solved.log_likelihood()
+        densities = self._solved.log_likelihood()
         if self._data.row_dim == "row":
-            terms = terms[..., self._data.reported_order]
+            densities = densities[..., self._data.reported_order]
 
         from pymc_icar.results._cross_validation import cross_validate
 
-        group = self._dataset({"y": terms})
+        group = self._dataset({"y": densities})
         return cross_validate(self.idata, group, self._data.as_reported(), kwargs)
 
     @cached_property

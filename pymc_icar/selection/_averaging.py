@@ -32,9 +32,9 @@ class AveragedCoefficients:
                 psi = scorer.psi_density(included, workspace).quantile(
                     (np.arange(count) + 0.5) / count
                 )
-                root = table.terms(psi).root
+                root = table.statistics(psi).root
             else:
-                root = IndependentEngine(design).terms(np.zeros(1)).root
+                root = IndependentEngine(design).statistics(np.zeros(1)).root
             root, dof = (
                 np.asarray(np.linalg.qr(root @ columns[:, kept], mode="r")),
                 engine.n - kept.sum() + 1,

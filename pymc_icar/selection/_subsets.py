@@ -76,10 +76,10 @@ class Scorer:
         require_floats(self.workspace_floats, f"Comparing {count} columns", "Offer fewer terms.")
         engine.cover(psi[0], psi[-1])
         moments = engine.moments(psi)
-        terms, traces, once, twice = residual_traces(design, moments)
-        check_identified(n - engine.p, psi, terms)
+        statistics, traces, once, twice = residual_traces(design, moments)
+        check_identified(n - engine.p, psi, statistics)
 
-        theta, spread = terms.theta()
+        theta, spread = statistics.theta()
         # Row j is the direction that deleting coefficient j adds to the residual space.
         duals = design.beta_per_theta[optional] @ np.concatenate([spread, np.eye(engine.p)[None]])
         once, twice = (np.concatenate([each, 0 * each[:1]]) for each in (once, twice))
@@ -89,10 +89,10 @@ class Scorer:
         _warn_if_nearly_collinear(forms[0][-1])
         self._forms = np.moveaxis(np.array(forms), 1, -1)
         self._estimates = design.beta(np.vstack([theta, np.zeros(engine.p)]))[:, optional].T
-        sums = [terms.log_det_gram, terms.sum_of_squares, *traces]
+        sums = [statistics.log_det_gram, statistics.sum_of_squares, *traces]
         self._sums = np.column_stack([sums, [0, n - engine.p, 0, 0]])
 
-        self._log_det = np.ascontiguousarray(terms.log_det)
+        self._log_det = np.ascontiguousarray(statistics.log_det)
         self._curves = _spm_curves(psi, moments.spatial_traces(design.rows.rank), design)
         # No posterior of psi has a standard deviation below sqrt(8 / n).
         points = int(np.ceil(_STEP * np.sqrt(n / 8)))

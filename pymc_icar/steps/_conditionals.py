@@ -70,10 +70,10 @@ def _log_prior(model: Any, structure: Structure, logs: list[Tensor]) -> list[Ten
         log_jacobian += pt.log(pt.abs(grad(new_values[value], log)))
 
     others = [rv for rv in model.basic_RVs if rv is not structure.likelihood] + model.potentials
-    terms = [
+    logps = [
         term.sum()
         for term in model.logp(vars=others, jacobian=True, sum=False)
         if new_values.keys() & set(ancestors([term]))
     ]
-    total = graph_replace(pt.add(pt.zeros(()), *terms), new_values, strict=False)
+    total = graph_replace(pt.add(pt.zeros(()), *logps), new_values, strict=False)
     return [total + log_jacobian, *(new_values[model.rvs_to_values[rv]] for rv in moved)]

@@ -64,30 +64,30 @@ def read_effect(model: Any, variables: Any = None) -> Tensor:
 
 def read_gaussian_term(model: Any, effect: Tensor) -> GaussianTerm | None:
     """The one term besides its prior that the effect enters; None if there is none."""
-    terms = dependants(model, [effect])
-    if not terms:
+    children = dependants(model, [effect])
+    if not children:
         return None
-    term = _only_normal(model, effect, terms)
-    mean, sigma = term.owner.op.dist_params(term.owner)
+    normal = _only_normal(model, effect, children)
+    mean, sigma = normal.owner.op.dist_params(normal.owner)
     if _uses(model, sigma, effect):
-        raise refusal(f"the variance of {term.name!r} depends on {effect.name!r}.")
+        raise refusal(f"the variance of {normal.name!r} depends on {effect.name!r}.")
     if not _is_uniform(sigma):
         raise refusal(
-            f"{term.name!r} can have unequal variances, and centring is exact only with equal "
+            f"{normal.name!r} can have unequal variances, and centring is exact only with equal "
             "ones. Give it a scalar sigma."
         )
     slope = _slope(model, mean, effect)
-    response, mean, slope, sigma = model.replace_rvs_by_values([term, mean, slope, sigma])
+    response, mean, slope, sigma = model.replace_rvs_by_values([normal, mean, slope, sigma])
     value = model.rvs_to_values[effect]
     if value in set(ancestors([response])):
-        raise refusal(f"the transform of {term.name!r} depends on {effect.name!r}.")
+        raise refusal(f"the transform of {normal.name!r} depends on {effect.name!r}.")
     offset = graph_replace(mean, {value: pt.zeros_like(value)})
     return GaussianTerm(response - offset, slope, sigma)
 
 
-def _only_normal(model: Any, effect: Tensor, terms: list[Tensor]) -> Tensor:
-    names = [term.name for term in terms]
-    if potentials := [term.name for term in terms if term in model.potentials]:
+def _only_normal(model: Any, effect: Tensor, children: list[Tensor]) -> Tensor:
+    names = [child.name for child in children]
+    if potentials := [child.name for child in children if child in model.potentials]:
         raise refusal(
             f"{effect.name!r} enters the Potential {listing(potentials)}, which the sweep would "
             "ignore."
@@ -96,15 +96,15 @@ def _only_normal(model: Any, effect: Tensor, terms: list[Tensor]) -> Tensor:
     for whole in (name.removesuffix("_unobserved") for name in names):
         if {f"{whole}_observed", f"{whole}_unobserved"} <= set(names):
             raise refusal(f"{whole!r} has missing values, and every area needs a row.")
-    if len(terms) > 1:
+    if len(children) > 1:
         raise refusal(f"{effect.name!r} may enter one term, and it enters {listing(names)}.")
-    op = terms[0].owner.op
+    op = children[0].owner.op
     if not isinstance(op, NormalRV):
         raise refusal(
             f"{effect.name!r} may enter only a Normal, and {names[0]!r} is "
             f"{getattr(op, '_print_name', [op])[0]}."
         )
-    return terms[0]
+    return children[0]
 
 
 def _uses(model: Any, expression: Tensor, effect: Tensor) -> bool:

@@ -111,9 +111,9 @@ class SGS(BlockedStep):
 
     @property
     def _kernel_state(self) -> list[Any]:
-        """Without the marker for cached terms, which are not saved."""
+        """Without the marker for cached statistics, which are not saved."""
         states = self._chain.states.copy()
-        states["terms_psi"] = 0.0
+        states["statistics_psi"] = 0.0
         return list(states[0].item())
 
     @_kernel_state.setter
@@ -178,7 +178,7 @@ class SGS(BlockedStep):
         choice: tuple[tuple[float, float], dict[str, np.ndarray]] = given, {}
         for _ in range(20):
             implied, psi = self._chain.dispersed_start(given[1], self.rng)
-            squares = self._table.terms(np.array([psi])).sum_of_squares[0]
+            squares = self._table.statistics(np.array([psi])).sum_of_squares[0]
             free = self._structure.moved[0] is not None
             for start in (implied, given[0] + self.rng.uniform(-1, 1)) if free else given[:1]:
                 density, values = self._log_prior(point, start, psi)

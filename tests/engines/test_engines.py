@@ -34,21 +34,21 @@ class Problem:
         prior = dense.pseudo_inverse(self.W) / np.exp(psi)
         return prior - prior @ self.A.T @ np.linalg.solve(self.omega(psi), self.A @ prior)
 
-    def assert_terms(self, terms):
+    def assert_statistics(self, statistics):
         Z = self.design.columns
-        for psi, log_det, root in zip(PSI, terms.log_det, terms.root, strict=True):
+        for psi, log_det, root in zip(PSI, statistics.log_det, statistics.root, strict=True):
             assert log_det == pytest.approx(np.linalg.slogdet(self.omega(psi))[1], abs=1e-6)
             expected = np.linalg.cholesky(Z.T @ np.linalg.solve(self.omega(psi), Z)).T
             np.testing.assert_allclose(root @ np.linalg.inv(expected), np.eye(len(root)), atol=1e-6)
         expected = dense.log_reference_prior(self.W, self.X, PSI, self.area, self.weights)
-        np.testing.assert_allclose(np.sqrt(terms.reference), np.exp(expected), 1e-5, 1e-6)
+        np.testing.assert_allclose(np.sqrt(statistics.reference), np.exp(expected), 1e-5, 1e-6)
 
 
 @given(any_weights, st.sampled_from(LAYOUTS), st.booleans())
-def test_terms(engine, W, layout, intercept):
+def test_statistics(engine, W, layout, intercept):
     problem = Problem(W, engine, layout, intercept)
-    problem.assert_terms(problem.engine.terms(PSI))
-    problem.assert_terms(Table(problem.engine, (-1, 2)).terms(PSI))
+    problem.assert_statistics(problem.engine.statistics(PSI))
+    problem.assert_statistics(Table(problem.engine, (-1, 2)).statistics(PSI))
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -90,14 +90,16 @@ def test_draws_have_the_conditional_covariance(engine, layout):
 
 
 def test_the_reference_prior_keeps_its_known_tails(engine):
-    terms = Problem(GRAPHS["weighted"], engine).engine.terms(np.array([-41.0, -40, 30, 31]))
-    np.testing.assert_allclose(np.diff(np.log(terms.reference))[[0, 2]], [2, -2], atol=1e-6)
+    statistics = Problem(GRAPHS["weighted"], engine).engine.statistics(
+        np.array([-41.0, -40, 30, 31])
+    )
+    np.testing.assert_allclose(np.diff(np.log(statistics.reference))[[0, 2]], [2, -2], atol=1e-6)
 
 
 def test_too_few_nodes_are_refined(monkeypatch):
     monkeypatch.setattr(_pieces.Piece, "expected_nodes", lambda *_: 9)
     problem = Problem(GRAPHS["weighted"], "sparse")
-    problem.assert_terms(problem.engine.terms(PSI))
+    problem.assert_statistics(problem.engine.statistics(PSI))
 
 
 def test_a_missed_tolerance_is_reported(monkeypatch):

@@ -164,8 +164,8 @@ def test_an_envelope_that_is_too_low_is_raised(monkeypatch):
     case, envelope = cases.simulate(W, tau=0.1, layout="weighted"), GaussianMoran._envelope
     expected = case.fit(**RUN, attractive=5).summary()
 
-    def dented(self, progressbar):
-        cells, size, bounds = envelope(self, progressbar)
+    def dented(self):
+        cells, size, bounds = envelope(self)
         return cells, size, bounds - 2 * (cells[:, 1] > -np.log(expected["estimate"]["sigma2"]))
 
     monkeypatch.setattr(GaussianMoran, "_envelope", dented)
