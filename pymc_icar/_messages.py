@@ -2,12 +2,10 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -55,22 +53,3 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     values = [item.item() if isinstance(item, np.generic) else item for item in items]
     shown = ", ".join(repr(value) for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most} more"
-
-
-def check_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name}={value!r} is not available. Choose from {listing(choices)}.")
-
-
-def check_count(name: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-
-
-def number_pair(given: Any) -> tuple[float, float]:
-    """Two NaNs, which fail any check of a range, unless it is two numbers."""
-    try:
-        first, second = map(float, () if isinstance(given, str) else given)
-    except (TypeError, ValueError):
-        return np.nan, np.nan
-    return first, second

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_icar._messages import check_count
+from pymc_icar._checks import check_count
 from pymc_icar.autologistic import _coupling_kernel as kernel
 
 # In visits to an area or a link. A piece is a fraction of a second: compiled code cannot see

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit, logsumexp
 
+from pymc_icar._checks import number_pair
 from pymc_icar._memory import chunks
-from pymc_icar._messages import number_pair
 
 MOST_ENUMERATED = 16
 

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.optimize import linprog
 
+from pymc_icar._covariates import orthonormalise, separating_direction
 from pymc_icar.autologistic._coupling import Network
 from pymc_icar.autologistic._model import centred_field
 from pymc_icar.autologistic._pseudolikelihood_kernel import evaluate
-from pymc_icar.engines._design import orthonormalise
 
 _MOST_STEPS = 200
 _CONVERGED = 1e-7
@@ -120,11 +119,11 @@ def inverse_information(point: Point, least: float = FLAT) -> np.ndarray:
     return axes / np.maximum(curvatures, least) @ axes.T
 
 
-def separating_direction(problem: Problem) -> np.ndarray | None:
-    """Coefficients, in theta's coordinates, that put no area on the wrong side of zero."""
+def separating_coefficients(problem: Problem) -> np.ndarray | None:
+    """A beta that puts no area on the wrong side of zero."""
     size = problem.X.shape[1]
+    # A logistic regression that converges is the quicker proof that there is none.
     if climb(replace(problem, penalty=None), np.zeros(size + 1), slice(-1))[1]:
         return None
-    signed = (2 * problem.y - 1)[:, None] * problem.X
-    best = linprog(-signed.sum(axis=0), -signed, np.zeros(len(signed)), bounds=(-1, 1))
-    return best.x if best.success and -best.fun > 1e-6 else None
+    direction = separating_direction(problem.X, 2 * problem.y - 1)
+    return None if direction is None else problem.to_user[:-1, :-1] @ direction

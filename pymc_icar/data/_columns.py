@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar._checks import check_finite, one_a_row
 from pymc_icar._messages import listing
 from pymc_icar._tables import NO_INDEX, as_pandas, composed, one_spelling, plain
-from pymc_icar.engines._design import check_finite
-from pymc_icar.engines._rows import one_a_row
 from pymc_icar.graph._sources import geometry_of
 
 _NUMBER = r"\s*[-+]?[$€£]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?%?\s*"

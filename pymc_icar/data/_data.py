@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar._checks import check_finite, check_weights
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data import _formula
 from pymc_icar.data._columns import checked_table, labels_of, row_values
@@ -19,8 +20,7 @@ from pymc_icar.data._witnesses import (
     check_fingerprints,
     confirmed_by_shapes,
 )
-from pymc_icar.engines._design import check_finite
-from pymc_icar.engines._rows import Rows, check_weights
+from pymc_icar.engines._rows import Rows
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._files import named_format, read_map
 from pymc_icar.graph._ids import ascending, is_row_numbers, positions_of

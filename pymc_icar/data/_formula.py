@@ -13,6 +13,7 @@ from formulaic import FactorValues
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 
+from pymc_icar._checks import check_finite
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar._tables import composed, plain
@@ -26,7 +27,6 @@ from pymc_icar.data._expression import (
 )
 from pymc_icar.data._operators import GapError
 from pymc_icar.data._syntax import Parts, check_distinct
-from pymc_icar.engines._design import check_finite
 
 States = dict[str, dict[str, Any]]
 """By each expression's code, what its transforms keep from the fitted rows."""

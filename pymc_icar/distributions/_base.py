@@ -24,10 +24,11 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_icar._checks import check_finite
+from pymc_icar._covariates import check_rows
 from pymc_icar.distributions._axes import Axis, check_areas_last
 from pymc_icar.distributions._callback import Callback
 from pymc_icar.distributions._precision import double_precision, is_widened, widen
-from pymc_icar.engines._design import check_finite, check_rows
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._ids import counts_from
 from pymc_icar.graph._laplacian import Laplacian

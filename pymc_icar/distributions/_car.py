@@ -11,7 +11,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pytensor.graph.basic import Constant
 
-from pymc_icar._messages import check_choice
+from pymc_icar._checks import check_choice
 from pymc_icar.distributions._base import (
     FixedDataRV,
     MapDistribution,

@@ -10,7 +10,7 @@ from pymc.distributions.distribution import Continuous, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval, _default_transform
 
-from pymc_icar._messages import check_choice
+from pymc_icar._checks import check_choice
 from pymc_icar.distributions._base import (
     FixedDataRV,
     Tensor,

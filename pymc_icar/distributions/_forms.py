@@ -5,11 +5,12 @@ from typing import Protocol
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_icar._covariates import check_rows
 from pymc_icar.distributions._base import Tensor, constant_value
 from pymc_icar.distributions._layout import Layout
 from pymc_icar.distributions._series import interpolate
 from pymc_icar.distributions._smooth import Smooth
-from pymc_icar.engines._design import check_rows, independent
+from pymc_icar.engines._design import independent
 from pymc_icar.engines._table import Table
 
 # Up to here a dense rotation is about as fast as a sparse solve, and it compiles natively.

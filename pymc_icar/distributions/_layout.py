@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_icar._messages import check_choice
+from pymc_icar._checks import check_choice, check_finite, check_weights, one_a_row
+from pymc_icar._covariates import checked_covariates, column_names
 from pymc_icar.distributions._area import area_positions
 from pymc_icar.distributions._base import constant_value
 from pymc_icar.engines._base import Engine
 from pymc_icar.engines._choice import ENGINES, make_engine
-from pymc_icar.engines._design import check_finite, checked_covariates, column_names, standardise
-from pymc_icar.engines._rows import Rows, check_weights, one_a_row
+from pymc_icar.engines._design import standardise
+from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._table import Table
 from pymc_icar.graph._areal import ArealGraph
 

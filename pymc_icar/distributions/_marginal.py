@@ -13,6 +13,7 @@ from pytensor.gradient import disconnected_grad as held
 from pytensor.gradient import grad
 from pytensor.graph.basic import Variable
 
+from pymc_icar._covariates import checked_covariates, column_names, orthonormalise
 from pymc_icar.distributions._area import area_guard, area_positions
 from pymc_icar.distributions._base import (
     FixedDataRV,
@@ -33,11 +34,6 @@ from pymc_icar.distributions._base import (
 from pymc_icar.distributions._forms import choose_form, mean_of
 from pymc_icar.distributions._layout import Layout
 from pymc_icar.distributions._precision import widen
-from pymc_icar.engines._design import (
-    checked_covariates,
-    column_names,
-    orthonormalise,
-)
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._use import warn_if_disconnected
 

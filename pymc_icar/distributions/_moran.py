@@ -10,6 +10,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 
+from pymc_icar._covariates import checked_covariates
 from pymc_icar.distributions._base import (
     FixedDataRV,
     MapDistribution,
@@ -24,7 +25,6 @@ from pymc_icar.distributions._base import (
     standard,
     was_single,
 )
-from pymc_icar.engines._design import checked_covariates
 from pymc_icar.graph._moran import MoranBasis, moran_basis
 
 

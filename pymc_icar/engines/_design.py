@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from pymc_icar._messages import listing
+from pymc_icar._covariates import orthonormalise
 from pymc_icar.engines._rows import Rows
 
-_COLLINEAR = 1e-12
 _ROUNDING = 1e-14
 # A column's share in the null space below this is rounding error.
 _NULL_SHARE = 1e-8
@@ -47,63 +45,6 @@ class Design:
 
     def range_part(self) -> np.ndarray:
         return self.rows.range_part(self.columns)
-
-
-def column_names(X: Any) -> list[Any]:
-    return list(X.columns) if hasattr(X, "columns") else list(range(np.shape(X)[-1]))
-
-
-def check_finite(what: str, values: np.ndarray, rows: Sequence[Any] | None = None) -> None:
-    """Areas lie along the last axis of `values`."""
-    at_fault = np.unique(np.nonzero(~np.isfinite(values))[-1])
-    if len(at_fault):
-        labels = at_fault if rows is None else [rows[int(row)] for row in at_fault]
-        raise ValueError(
-            f"{what} is missing or not finite in the rows {listing(labels)}. Fill in those "
-            "values, or drop those rows and say with area= where the others lie."
-        )
-
-
-def check_rows(what: str, rows: int, areas: int) -> None:
-    if rows != areas:
-        raise ValueError(
-            f"{what} has {rows} rows but W has {areas} areas, or area= that many entries. Give "
-            "one row for each area, or say with area= where each row lies."
-        )
-
-
-def checked_covariates(X: Any, areas: int) -> np.ndarray:
-    """A private copy of a finite matrix with a row for each area."""
-    values = np.array(X, dtype=float)
-    if values.ndim != 2 or values.shape[1] == 0:
-        raise ValueError(
-            f"X must have a row for each area and at least one column, but its shape is "
-            f"{values.shape}. For an intercept alone, pass a column of ones."
-        )
-    check_rows("X", len(values), areas)
-    for name, column in zip(column_names(X), values.T, strict=True):
-        check_finite(f"Column {name!r} of X", column)
-    return values
-
-
-def orthonormalise(X: np.ndarray, names: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Return Q and T with X @ T = Q orthonormal, or name the columns that prevent it."""
-    n, p = X.shape
-    if n < p + 2:
-        raise ValueError(
-            f"Too few rows: {p} coefficients and two variances need at least {p + 2} rows, and "
-            f"there are {n}. Use fewer covariates, and check that no numeric column is text."
-        )
-    lengths = np.linalg.norm(X, axis=0)
-    Q, R = np.linalg.qr(X / np.where(lengths > 0, lengths, 1.0))
-    _, singular_values, directions = np.linalg.svd(R)
-    if (dependent := singular_values < _COLLINEAR).any():
-        involved = np.flatnonzero(np.abs(directions[dependent]).max(axis=0) > 1e3 * _COLLINEAR)
-        raise ValueError(
-            f"The columns {listing((names[int(j)] for j in involved), most=20)} are collinear (or "
-            f"all zero), so their coefficients are not identified. Drop {dependent.sum()}."
-        )
-    return Q, solve_triangular(R, np.eye(p)) / lengths[:, None]
 
 
 def independent(X: np.ndarray, y: np.ndarray) -> bool:

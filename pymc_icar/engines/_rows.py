@@ -1,30 +1,11 @@
 """How the rows of the data sit on the areas of the graph."""
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_icar._messages import listing
 from pymc_icar.graph._laplacian import Laplacian
-
-
-def one_a_row(name: str, values: np.ndarray, rows: int) -> np.ndarray:
-    """A copy, with a single number repeated."""
-    if values.shape not in ((), (rows,)):
-        raise ValueError(f"{name} has shape {values.shape} for {rows} rows. Give one each.")
-    return np.broadcast_to(values, rows).copy()
-
-
-def check_weights(weights: np.ndarray, labels: Sequence[Any], remedy: str = "") -> None:
-    if len(at_fault := np.flatnonzero(~((weights > 0) & np.isfinite(weights)))):
-        raise ValueError(
-            f"The weights of the rows {listing(labels[int(row)] for row in at_fault)} are not "
-            "positive and finite. A weight is one over a row's relative noise variance. "
-            + (remedy or "To leave a row out, make its response missing.")
-        )
 
 
 class Rows:

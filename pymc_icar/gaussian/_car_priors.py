@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_icar._covariates import checked_covariates, column_names, orthonormalise
 from pymc_icar.engines._base import Statistics
 from pymc_icar.engines._car import NULL
 from pymc_icar.engines._car_block import SIDES, Block, OfDepth, on_each_side
-from pymc_icar.engines._design import checked_covariates, column_names, orthonormalise
 
 CAR_PRIORS = ("independence_jeffreys", "jeffreys_rule", "uniform", "reference")
 NEED_COVARIATES = ("jeffreys_rule", "reference")

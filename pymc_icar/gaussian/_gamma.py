@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_icar._messages import number_pair
+from pymc_icar._checks import number_pair
 from pymc_icar.engines._base import MARGIN_ABOVE, Engine, Statistics
 
 

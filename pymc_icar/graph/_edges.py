@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from pymc_icar._checks import check_choice, check_count
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import check_choice, check_count, listing
+from pymc_icar._messages import listing
 from pymc_icar._tables import as_pandas, one_spelling
 from pymc_icar.graph._edge_table import named_order
 from pymc_icar.graph._ids import checked_ids, find, lookalike_hint

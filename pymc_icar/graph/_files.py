@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_icar._messages import check_choice
+from pymc_icar._checks import check_choice
 from pymc_icar.graph._edge_file import parse_edges
 from pymc_icar.graph._formats import guessed_format
 from pymc_icar.graph._geobugs import parse_geobugs

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.linalg import orth
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from pymc_icar._checks import check_count
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import check_count
 from pymc_icar._progress import progress
 from pymc_icar.graph._cholesky import best_cholesky
 from pymc_icar.graph._laplacian import Laplacian

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_icar._messages import check_choice, listing
+from pymc_icar._checks import check_choice
+from pymc_icar._messages import listing
 from pymc_icar._progress import track
 
 _EARTH_RADIUS_METRES = 6_371_000.0

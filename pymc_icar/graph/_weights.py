@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from pymc_icar._messages import ReliabilityWarning, check_choice, warn
+from pymc_icar._checks import check_choice
+from pymc_icar._messages import ReliabilityWarning, warn
 
 # Loose enough for single precision, and for a matrix printed to seven digits.
 _ROUNDING = 1e-6

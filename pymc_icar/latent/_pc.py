@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_icar._messages import number_pair
+from pymc_icar._checks import number_pair
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,19 @@ from numbers import Real
 
 import numpy as np
 
-from pymc_icar._messages import ReliabilityWarning, check_choice, listing, warn
+from pymc_icar._checks import check_choice
+from pymc_icar._covariates import separated
+from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar._workers import check_jobs
 from pymc_icar.autologistic._coupling import CouplingError, Network
 from pymc_icar.autologistic._exchange import monte_carlo_errors, sample_exchange
 from pymc_icar.autologistic._model import AutologisticPrior
-from pymc_icar.autologistic._pseudolikelihood import Point, Problem, separating_direction, summits
+from pymc_icar.autologistic._pseudolikelihood import (
+    Point,
+    Problem,
+    separating_coefficients,
+    summits,
+)
 from pymc_icar.autologistic._pseudolikelihood_bootstrap import replicate, sandwich
 from pymc_icar.data._data import RegressionData
 from pymc_icar.models._autologistic_result import SolvedExchange, SolvedPseudolikelihood
@@ -79,14 +86,13 @@ def _problem(data: RegressionData, max_sweeps: int | None) -> Problem:
 
 
 def _separation(data: RegressionData, problem: Problem) -> str | None:
-    if (direction := separating_direction(problem)) is None:
+    if (beta := separating_coefficients(problem)) is None:
         return None
-    shares = np.abs(problem.to_user[:-1, :-1] @ direction) * np.linalg.norm(data.X, axis=0)
-    columns = np.array(data.coefficients)[shares > 1e-6 * shares.max()]
-    areas = data.ids[np.abs(problem.X @ direction) > 1e-6]
+    columns, areas = separated(data.X, beta)
+    names = np.array(data.coefficients)[columns]
     return (
-        f"Separation: a combination of the columns {listing(columns)} predicts the response "
-        f"without error in the areas {listing(areas)}, so the data put no limit on their "
+        f"Separation: a combination of the columns {listing(names)} predicts the response "
+        f"without error in the areas {listing(data.ids[areas])}, so the data put no limit on their "
         "coefficients."
     )
 

@@ -3,13 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import null_space
-from scipy.optimize import linprog
 from scipy.special import log_softmax, xlogy
 
+from pymc_icar._covariates import orthonormalise, separated, separating_direction
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data._data import RegressionData, TableRows
-from pymc_icar.engines._design import orthonormalise
 from pymc_icar.engines._rows import Rows
 
 _BINARY = ("binomial", "bernoulli")
@@ -130,27 +128,14 @@ def standard_covariates(data: RegressionData, family: str) -> tuple[np.ndarray, 
             f"The response {data.response!r} is {value} in every row, so the data put no bound "
             "on the rate. Check that it is the right column."
         )
-    direction = _separating_direction(basis, side)
+    direction = separating_direction(basis, side)
     if direction is not None:
-        weights = np.abs(transform @ direction) * np.linalg.norm(data.X, axis=0)
-        columns = np.array(data.coefficients)[weights > 1e-6 * weights.max()]
-        rows = data.table.index[np.sort(data.fitted[side * (basis @ direction) > 1e-6])]
+        columns, moved = separated(data.X, transform @ direction)
+        names = np.array(data.coefficients)[columns]
+        rows = data.table.index[np.sort(data.fitted[moved])]
         raise ValueError(
-            f"Separation: the columns {listing(columns)} predict the response perfectly in the "
+            f"Separation: the columns {listing(names)} predict the response perfectly in the "
             f"rows {listing(rows)}, so the data put no bound on their coefficients. Drop one of "
             "those columns, or merge the category that has no events (or only events) with another."
         )
     return basis, transform
-
-
-def _separating_direction(basis: np.ndarray, side: np.ndarray) -> np.ndarray | None:
-    """Coefficients that move some rows their way, and no row any other way."""
-    pinned = basis[side == 0]
-    free = np.eye(basis.shape[1])
-    if len(pinned):
-        free = null_space(np.linalg.qr(pinned, mode="r"), rcond=1e-10)
-    if not free.shape[1]:
-        return None
-    gains = np.unique((side[:, None] * basis)[side != 0] @ free, axis=0)
-    best = linprog(-gains.sum(axis=0), A_ub=-gains, b_ub=np.zeros(len(gains)), bounds=(-1, 1))
-    return free @ best.x if best.success and -best.fun > 1e-5 else None

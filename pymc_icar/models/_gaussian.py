@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar._checks import check_weights
 from pymc_icar.data._data import RegressionData, TableRows
-from pymc_icar.engines._rows import check_weights
 from pymc_icar.gaussian._deviance import marginal_deviances
 from pymc_icar.gaussian._draws import Draws
 from pymc_icar.gaussian._effects import Targets, draw_effects, posterior_means, summarise

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pymc_icar._messages import ReliabilityWarning, check_choice, listing, warn
+from pymc_icar._checks import check_choice
+from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data._data import RegressionData
 from pymc_icar.models._count_data import row_sizes
 from pymc_icar.models._sampled import SolvedByDraws, joined, summarise_draws

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar._checks import check_weights
 from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
 from pymc_icar.data._data import RegressionData, TableRows
-from pymc_icar.engines._rows import check_weights
 from pymc_icar.gaussian._loo import LOO_COPIES
 from pymc_icar.latent._families import FAMILIES, Family
 from pymc_icar.models._count_data import check_predictable, row_sizes

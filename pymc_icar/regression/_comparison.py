@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar._checks import check_prob
 from pymc_icar._messages import listing
 from pymc_icar.gaussian._car_priors import CAR_PRIORS
 from pymc_icar.regression._fit import fit
-from pymc_icar.results._fit import Fit, check_prob
+from pymc_icar.results._fit import Fit
 
 _DEFAULTS = {"icar": ("reference", "carbayes", "best"), "car": CAR_PRIORS}
 _PANELS_A_ROW = 4

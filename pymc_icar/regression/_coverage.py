@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar._checks import check_choice, check_count, check_prob
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, listing, warn
+from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar._progress import obeys_progressbar, progress
 from pymc_icar._workers import check_jobs
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.regression._fit import fit
 from pymc_icar.regression._replicates import EFFECT_VARIANCE, Analysis, Outcome, outcomes
 from pymc_icar.regression._simulate import DEPENDENCE, Truth, prepare_design
-from pymc_icar.results._fit import check_prob
 
 _FIT_KEYWORDS = ("spatial", "method", "prior", "engine", "draws", "chains", "tune")
 

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar._checks import check_choice
+from pymc_icar._covariates import checked_covariates, column_names
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import check_choice
 from pymc_icar.engines._base import Statistics
 from pymc_icar.engines._car import whole_block
 from pymc_icar.engines._choice import ENGINES, make_engine
-from pymc_icar.engines._design import checked_covariates, column_names, standardise
+from pymc_icar.engines._design import standardise
 from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._rows import Rows
 from pymc_icar.gaussian import _priors

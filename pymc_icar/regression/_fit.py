@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_icar._checks import check_choice, check_count
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import check_choice, check_count, listing
+from pymc_icar._messages import listing
 from pymc_icar._progress import obeys_progressbar
 from pymc_icar.data._data import prepare
 from pymc_icar.engines._choice import ENGINES

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_icar._messages import ReliabilityWarning, check_choice, check_count, warn
+from pymc_icar._checks import check_choice, check_count, check_prob
+from pymc_icar._messages import ReliabilityWarning, warn
 from pymc_icar._progress import obeys_progressbar, showing
 from pymc_icar.data._data import RegressionData, prepare
 from pymc_icar.engines._choice import ENGINES, make_engine
 from pymc_icar.gaussian._posterior import check_proper
 from pymc_icar.models._icar import checked_design
 from pymc_icar.regression._fit import fit
-from pymc_icar.results._fit import Fit, check_prob
+from pymc_icar.results._fit import Fit
 from pymc_icar.selection import _subsets
 from pymc_icar.selection._averaging import AveragedCoefficients
 from pymc_icar.selection._candidates import Candidates

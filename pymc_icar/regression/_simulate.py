@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar._checks import check_choice, check_count
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import check_choice, check_count, listing
+from pymc_icar._messages import listing
 from pymc_icar._progress import obeys_progressbar, progress, showing
 from pymc_icar._tables import as_pandas
 from pymc_icar.data import _formula

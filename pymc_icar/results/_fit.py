@@ -8,6 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
+from pymc_icar._checks import check_prob
 from pymc_icar._moved import moved
 from pymc_icar._progress import is_shown, showing
 from pymc_icar.data._data import RegressionData, new_rows
@@ -325,8 +326,3 @@ def _rows_line(data: RegressionData) -> str:
     parts = [f"{data.rows.n} with a response, in {data.rows.observed_areas} areas"]
     parts += [f"{k}={v or 'an array'}" for k, v in data.sources.items() if k != "area"]
     return f"Rows:   {'; '.join(parts)}\n"
-
-
-def check_prob(prob: float) -> None:
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_icar._messages import check_choice
+from pymc_icar._checks import check_choice
 from pymc_icar.data._data import RegressionData
 
 _TITLES = {

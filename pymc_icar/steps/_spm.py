@@ -14,10 +14,11 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.gradient import disconnected_grad, grad
 
+from pymc_icar._checks import check_choice, check_count
 from pymc_icar._compat import make_idata
 from pymc_icar._idata import dataset
 from pymc_icar._memory import require_floats
-from pymc_icar._messages import check_choice, check_count, listing
+from pymc_icar._messages import listing
 from pymc_icar._progress import obeys_progressbar, track
 from pymc_icar.distributions._base import Tensor, current_value, evaluated, parameters
 from pymc_icar.distributions._marginal import expected_logp

@@ -15,6 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
+from pymc_icar._checks import check_finite
+from pymc_icar._covariates import check_rows
 from pymc_icar._messages import listing
 from pymc_icar.distributions._base import (
     Tensor,
@@ -24,10 +26,6 @@ from pymc_icar.distributions._base import (
     parameters,
 )
 from pymc_icar.distributions._marginal import MarginalRV, RegressionRV
-from pymc_icar.engines._design import (
-    check_finite,
-    check_rows,
-)
 from pymc_icar.engines._table import Table
 
 
