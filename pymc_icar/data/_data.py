@@ -39,6 +39,11 @@ class TableRows:
     offset: np.ndarray
     trials: np.ndarray | None = None
 
+    @property
+    def size(self) -> np.ndarray:
+        """Each row's trials, or its weight."""
+        return self.weights if self.trials is None else self.trials
+
 
 @dataclass(frozen=True)
 class RegressionData:
@@ -76,6 +81,10 @@ class RegressionData:
     @property
     def offset(self) -> np.ndarray:
         return self.table.offset[self.fitted]
+
+    @property
+    def size(self) -> np.ndarray:
+        return self.table.size[self.fitted]
 
     @property
     def has_offset(self) -> bool:
@@ -146,13 +155,13 @@ def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
     return area_polygons(geometry, pd.Index(areas)).sort_index()
 
 
-def _check_trials_source(parts: Parts, family: str, trials: Any) -> None:
-    if parts.trials is not None and (family != "binomial" or trials is not None):
+def _check_trials_source(parts: Parts, takes_trials: bool, trials: Any) -> None:
+    if parts.trials is not None and (not takes_trials or trials is not None):
         raise ValueError(
             'A left side cbind(successes, failures) needs fit with family="binomial", and no '
             "trials=, which are their sum. Otherwise the response is one column."
         )
-    if parts.trials is None and (trials is None) == (family == "binomial"):
+    if parts.trials is None and (trials is None) == takes_trials:
         raise ValueError(
             'family="binomial" and trials= go together: the response counts the successes in each '
             "row, and trials names the column of totals. Or write cbind(successes, failures) on "
@@ -168,12 +177,13 @@ def prepare(
     weights: Any,
     offset: Any,
     trials: Any = None,
-    family: str = "gaussian",
+    takes_trials: bool = False,
+    log_exposure: bool = False,
 ) -> RegressionData:
     table, geometry = checked_table(data, "data")
     labels = None if area is None else labels_of("area", area, table)
     parts = parse(formula, list(table.columns))
-    _check_trials_source(parts, family, trials)
+    _check_trials_source(parts, takes_trials, trials)
     y, own_trials = _formula.response(parts, table)
     coding, X, own_offset = _formula.covariates(parts, table)
     graph = _graph(W, geometry, labels, table)
@@ -187,7 +197,6 @@ def prepare(
         confirmed_by_shapes(geometry, areas, graph._geometry)
         check_fingerprints(table, areas, graph)
         check_against_map(table, geometry, areas, graph)
-    log_exposure = family in ("poisson", "negative_binomial")
     totals = own_trials if trials is None else trials
     table_rows = _table_rows(table, areas, X, own_offset, weights, offset, totals, log_exposure)
     fitted = np.flatnonzero(~np.isnan(y))

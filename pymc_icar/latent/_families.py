@@ -10,12 +10,25 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln, expit, gammaln, log_expit, xlog1py, xlogy
 
+from pymc_icar._checks import check_choice
+
 Array = np.ndarray
 
 
 class Family(ABC):
+    name: str
     dispersion: str | None = None
     """The name of that parameter."""
+    takes_weights = False
+    takes_trials = False
+    takes_fractions = False
+    """Whether it has a form for counts that are not whole numbers."""
+    log_exposure = False
+    """Whether the offset is the logarithm of an exposure, which may be zero."""
+
+    @property
+    def title(self) -> str:
+        return self.name.replace("_", " ").capitalize()
 
     def rate(self, eta: Array) -> Array:
         """The inverse of the link."""
@@ -39,12 +52,38 @@ class Family(ABC):
 
 
 class Discrete(Family):
+    zero_or_one = False
+    denominator: str
+    """The argument of fit() that takes it, in words."""
+
+    @abstractmethod
+    def greatest(self, size: Array) -> Array:
+        """The largest count that each row can have."""
+
+    @abstractmethod
+    def exposure(self, size: Array, offset: Array) -> tuple[Array, Array]:
+        """What a rate multiplies in each row, and the part of the offset that stays in the rate."""
+
+    def open_sides(self, y: Array, size: Array) -> Array:
+        """The way, 1 or -1, in which each row's eta can run off without lowering its likelihood."""
+        return 1.0 * (y == self.greatest(size)) - (y == 0)
+
     @abstractmethod
     def slopes(self, y: Array, eta: Array, size: Array, dispersion: Any) -> tuple[Array, Array]:
         """The first derivative of the log density in eta, and minus the second."""
 
 
 class Poisson(Discrete):
+    name = "poisson"
+    takes_fractions = log_exposure = True
+    denominator = "offset=, on the log scale"
+
+    def greatest(self, size: Array) -> Array:
+        return np.full_like(size, np.inf)
+
+    def exposure(self, size: Array, offset: Array) -> tuple[Array, Array]:
+        return np.exp(offset), np.zeros(len(offset))
+
     def variance(self, mean: Array, size: Array, dispersion: Any) -> Array:
         return mean
 
@@ -64,6 +103,7 @@ class Poisson(Discrete):
 
 
 class NegativeBinomial(Poisson):
+    name = "negative_binomial"
     dispersion = "alpha"
 
     def variance(self, mean: Array, size: Array, dispersion: Any) -> Array:
@@ -88,6 +128,16 @@ class NegativeBinomial(Poisson):
 
 
 class Binomial(Discrete):
+    name = "binomial"
+    takes_trials = takes_fractions = True
+    denominator = "trials="
+
+    def greatest(self, size: Array) -> Array:
+        return size
+
+    def exposure(self, size: Array, offset: Array) -> tuple[Array, Array]:
+        return np.nan_to_num(size), offset
+
     def rate(self, eta: Array) -> Array:
         return expit(eta)
 
@@ -113,8 +163,16 @@ class Binomial(Discrete):
         return y - mean, mean * expit(-eta)
 
 
+class Bernoulli(Binomial):
+    name = "bernoulli"
+    takes_trials = takes_fractions = False
+    zero_or_one = True
+
+
 class Gaussian(Family):
+    name = "gaussian"
     dispersion = "sigma2"
+    takes_weights = True
 
     def rate(self, eta: Array) -> Array:
         return eta
@@ -132,10 +190,11 @@ class Gaussian(Family):
         return rng.normal(mean, np.sqrt(dispersion / size))
 
 
-DISCRETE: dict[str, Discrete] = {
-    "poisson": Poisson(),
-    "binomial": Binomial(),
-    "bernoulli": Binomial(),
-    "negative_binomial": NegativeBinomial(),
+_FAMILIES = {
+    each.name: each for each in (Gaussian(), Poisson(), Binomial(), Bernoulli(), NegativeBinomial())
 }
-FAMILIES: dict[str, Family] = {"gaussian": Gaussian(), **DISCRETE}
+
+
+def family_named(name: str) -> Family:
+    check_choice("family", name, _FAMILIES)
+    return _FAMILIES[name]

@@ -15,7 +15,7 @@ from pymc_icar._memory import require_floats
 from pymc_icar._progress import progress, track
 from pymc_icar.latent import _densities as terms
 from pymc_icar.latent import _kernel as kernel
-from pymc_icar.latent._families import Binomial, NegativeBinomial
+from pymc_icar.latent._families import Bernoulli, Binomial, NegativeBinomial, Poisson
 from pymc_icar.latent._field import Areas, mean_unit
 from pymc_icar.latent._knots import covering_knots, find_mode
 from pymc_icar.latent._laplace import Laplace, Normal
@@ -91,11 +91,12 @@ class Whitened:
             np.array(model.covariate_precision, order="C"),
             model.moran.mixture if model.moran else _NO_MIXTURE,
         )
-        codes = {Binomial: terms.BINOMIAL, NegativeBinomial: terms.NEGATIVE_BINOMIAL}
+        codes: dict[type, int] = {Poisson: terms.POISSON, NegativeBinomial: terms.NEGATIVE_BINOMIAL}
+        codes |= dict.fromkeys([Binomial, Bernoulli], terms.BINOMIAL)
         y, size, offset = (np.array(each, float) for each in (model.y, model.size, model.offset))
         distinct, repeats = np.unique(y, return_counts=True)
         rows = terms.Rows(
-            codes.get(type(model.family), terms.POISSON),
+            codes[type(model.family)],
             y,
             size,
             offset,

@@ -25,6 +25,7 @@ from pymc_icar.autologistic._model import (
 from pymc_icar.data._data import RegressionData, TableRows
 from pymc_icar.gaussian._loo import LOO_COPIES
 from pymc_icar.gaussian._marginals import Quantile
+from pymc_icar.results._draws import joined, summarise_draws
 from pymc_icar.results._residuals import residual_table
 from pymc_icar.results._solved import Description, Solved
 
@@ -81,13 +82,12 @@ class _SolvedAutologistic(Solved):
 
     def effects(self, prob: float) -> dict[str, np.ndarray]:
         areas = np.arange(self.data.graph.n)
-        columns = np.empty((5, len(areas)))
-        for part, effects in self._effects(areas, self._flat):
-            columns[:, part] = effects.mean(1), *_spread(effects, prob), (effects > 0).mean(axis=1)
+        draws = self._effects(areas, self._flat)
+        columns = joined(summarise_draws(each, prob, prob_positive=0) for _, each in draws)
         if len(self._averaged) == 1:
             for part, effects in self._effects(areas, self._averaged):
-                columns[0, part] = effects[:, 0]
-        return dict(zip(["mean", "sd", "lower", "upper", "prob_positive"], columns, strict=True))
+                columns["mean"][part] = effects[:, 0]
+        return columns
 
     def _by_draw(self, work: str, copies: int, convert: Callable[..., np.ndarray]) -> np.ndarray:
         count, n = len(self._flat), self.data.graph.n
@@ -108,11 +108,11 @@ class _SolvedAutologistic(Solved):
         if rows.trials is not None or (rows.weights != 1).any():
             raise ValueError("A response of 0 or 1 has no weights or trials. Drop them.")
         mean, tail = self._means(rows), (1 - prob) / 2
-        spread = np.array([np.sqrt(mean * (1 - mean)), 1 - mean < tail, mean > tail])
-        if not noise:
-            for part, odds in self._log_odds(rows, self._flat):
-                spread[:, part] = _spread(expit(odds), prob)
-        return dict(zip(["mean", "sd", "lower", "upper"], [mean, *spread], strict=True))
+        if noise or not len(mean):
+            ends = {"lower": 1.0 * (1 - mean < tail), "upper": 1.0 * (mean > tail)}
+            return {"mean": mean, "sd": np.sqrt(mean * (1 - mean))} | ends
+        draws = self._log_odds(rows, self._flat)
+        return joined(summarise_draws(expit(odds), prob) for _, odds in draws) | {"mean": mean}
 
     def residuals(self) -> pd.DataFrame:
         sign = 2 * self.data.responses - 1
@@ -139,10 +139,6 @@ class _SolvedAutologistic(Solved):
                 "y", data.graph, logit_mu, eta, self.max_sweeps, observed=data.y, dims="area"
             )
         return model
-
-
-def _spread(values: np.ndarray, prob: float) -> tuple[np.ndarray, ...]:
-    return values.std(axis=1), *np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
 
 
 @dataclass(eq=False)

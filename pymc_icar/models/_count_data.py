@@ -9,13 +9,7 @@ from pymc_icar._covariates import orthonormalise, separated, separating_directio
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data._data import RegressionData, TableRows
 from pymc_icar.engines._rows import Rows
-
-_BINARY = ("binomial", "bernoulli")
-
-
-def row_sizes(rows: TableRows, family: str) -> np.ndarray:
-    """Each row's trials, or its weight."""
-    return rows.trials if family == "binomial" and rows.trials is not None else rows.weights
+from pymc_icar.latent._families import Discrete, Family
 
 
 def _refuse(rows: TableRows, at_fault: np.ndarray, problem: str, remedy: str) -> None:
@@ -38,12 +32,12 @@ def _check_offset_size(rows: TableRows) -> None:
     _refuse(rows, largest > 50, "The offset is beyond 50 in size", remedy)
 
 
-def check_predictable(rows: TableRows, family: str, fractional: bool, noise: bool) -> None:
-    if rows.trials is not None and family != "binomial":
-        raise ValueError(f'trials= belongs to family="binomial", not {family!r}. Drop it.')
-    if family != "gaussian":
+def check_predictable(rows: TableRows, family: Family, fractional: bool, noise: bool) -> None:
+    if rows.trials is not None and not family.takes_trials:
+        raise ValueError(f'trials= belongs to family="binomial", not {family.name!r}. Drop it.')
+    if isinstance(family, Discrete):
         if (rows.weights != 1).any():
-            raise ValueError(f"family={family!r} takes no weights. Use offset= or trials=.")
+            raise ValueError(f"family={family.name!r} takes no weights. Use offset= or trials=.")
         _check_offset_size(rows)
         remedy = "Give the number of trials in each"
         remedy += ", or pass noise=False: a new count needs whole trials." if fractional else "."
@@ -58,25 +52,22 @@ def _check_trials(
         _refuse(rows, at_fault, "trials is missing, negative or not a whole number", remedy)
 
 
-def checked_counts(data: RegressionData, family: str) -> RegressionData:
+def checked_counts(data: RegressionData, family: Discrete) -> RegressionData:
     """Without the rows of no exposure or no trials, which say nothing."""
     rows, y = data.table, _rounded(data.responses)
     if rows.trials is not None:
         rows = replace(rows, trials=_rounded(rows.trials))
     present, name = ~np.isnan(y), f"The response {data.response!r}"
-    if family == "bernoulli":
+    if family.zero_or_one:
         remedy = 'Recode it, or for counts of successes use family="binomial" with trials=.'
         _refuse(rows, present & (y != 0) & (y != 1), f"{name} is neither 0 nor 1", remedy)
-    remedy = "Give counts, not rates, with the denominator as " + (
-        "trials=." if family in _BINARY else "offset=, on the log scale."
-    )
+    remedy = f"Give counts, not rates, with the denominator as {family.denominator}."
     option = "" if data.fractional else " For counts that were apportioned, pass fractional=True."
     at_fault = present & _not_counts(y, data.fractional)
     _refuse(rows, at_fault, f"{name} is negative or not a whole number", remedy + option)
     _check_trials(rows, present, data.fractional, "Give the number of trials in each." + option)
-    size = row_sizes(rows, family)
-    if family in _BINARY:
-        _refuse(rows, y > size, f"{name} exceeds trials", "trials counts successes and failures.")
+    too_many = y > family.greatest(rows.size)
+    _refuse(rows, too_many, f"{name} exceeds trials", "trials counts successes and failures.")
     _refuse(
         rows,
         np.isneginf(rows.offset) & (y > 0),
@@ -84,10 +75,10 @@ def checked_counts(data: RegressionData, family: str) -> RegressionData:
         "No rate can produce that. Raise those exposures, or make those responses missing.",
     )
     _check_offset_size(rows)
-    fitted = data.fitted[(np.isfinite(rows.offset) & (size > 0))[data.fitted]]
+    fitted = data.fitted[(np.isfinite(rows.offset) & (rows.size > 0))[data.fitted]]
     if not len(fitted):
         raise ValueError("No row with a response has any exposure or trials. Check those columns.")
-    if family not in _BINARY and _looks_like_expected_cases(rows.offset[fitted], y[fitted]):
+    if family.log_exposure and _looks_like_expected_cases(rows.offset[fitted], y[fitted]):
         warn(
             "The counts are about equal to the offset, and not in proportion to its exponential. "
             "If it holds expected cases, pass their logarithm.",
@@ -99,7 +90,7 @@ def checked_counts(data: RegressionData, family: str) -> RegressionData:
             "their denominators: it is fitted as counts.",
             ReliabilityWarning,
         )
-    areas = Rows(data.graph._operator, rows.area[fitted])
+    areas = Rows(data.rows.laplacian, rows.area[fitted])
     return replace(data, responses=y, table=rows, fitted=fitted, rows=areas)
 
 
@@ -111,17 +102,11 @@ def _looks_like_expected_cases(offset: np.ndarray, y: np.ndarray) -> bool:
     return bool(xlogy(y, offset / offset.sum()).sum() > logged + 5)
 
 
-def open_sides(data: RegressionData, family: str) -> np.ndarray:
-    """The way, 1 or -1, in which each row's eta can run off without lowering its likelihood."""
-    full = data.y == row_sizes(data.table, family)[data.fitted]
-    return 1.0 * (full & (family in _BINARY)) - (data.y == 0)
-
-
-def standard_covariates(data: RegressionData, family: str) -> tuple[np.ndarray, np.ndarray]:
+def standard_covariates(data: RegressionData, family: Discrete) -> tuple[np.ndarray, np.ndarray]:
     """Z = X @ T, orthogonal with entries of about 1, and T. Refuses separation."""
     basis, transform = orthonormalise(data.X, data.coefficients)
     basis, transform = np.sqrt(len(basis)) * basis, np.sqrt(len(basis)) * transform
-    side = open_sides(data, family)
+    side = family.open_sides(data.y, data.size)
     if abs(side.sum()) == len(side):
         value = "zero" if side[0] < 0 else "a success in every trial"
         raise ValueError(

@@ -1,6 +1,7 @@
 """The count, binary and Moran regressions as PyMC models, for the user to keep."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,8 +14,8 @@ from pymc_icar.data._data import RegressionData
 from pymc_icar.distributions._moran import MoranEffect
 from pymc_icar.distributions._sum_zero import SumZeroICAR
 from pymc_icar.graph._moran import MoranBasis
+from pymc_icar.latent._families import Family
 from pymc_icar.latent._mixing import STEP, MixingPrior
-from pymc_icar.models._count_data import row_sizes
 from pymc_icar.models._fractional import fractional_counts
 
 Gammas = dict[str, tuple[float, float]]
@@ -50,7 +51,7 @@ def _icar_effect(data: RegressionData, gammas: Gammas, mixing: MixingPrior | Non
         default_transform=pm.distributions.transforms.logodds,
     )
     mainland = np.ones(data.graph.n)
-    mainland[data.graph._operator.islands] = 0.0
+    mainland[data.rows.laplacian.islands] = 0.0
     phi = pt.sqrt(rho) * u + pt.sqrt(1 - rho * mainland) * pm.Normal("v", dims="area")
     return pm.Deterministic("phi", sigma * phi, dims="area")
 
@@ -81,9 +82,33 @@ def _moran_effect(data: RegressionData, gammas: Gammas, basis: MoranBasis) -> An
     return pm.Deterministic("phi", smooth + pt.dot(basis.vectors, rough), dims="area")
 
 
+def _parameters(family: Family, data: RegressionData, gammas: Gammas) -> list[Any]:
+    """Those of the likelihood, besides eta."""
+    if family.dispersion == "sigma2":
+        return [pm.InverseGamma("sigma2", *np.array(gammas["1/sigma2"])) / data.size]
+    if family.dispersion == "alpha":
+        return [_alpha(gammas["alpha"][1])]
+    return [] if family.log_exposure else [data.size]
+
+
+def _binomial(eta: Any, trials: np.ndarray, **options: Any) -> Any:
+    return pm.Binomial("y", trials.astype(np.int64), logit_p=eta, **options)
+
+
+_LIKELIHOODS: dict[str, Callable[..., Any]] = {
+    "gaussian": lambda eta, variance, **options: pm.Normal("y", eta, pt.sqrt(variance), **options),
+    "poisson": lambda eta, **options: pm.Poisson("y", pt.exp(eta), **options),
+    "negative_binomial": lambda eta, alpha, **options: pm.NegativeBinomial(
+        "y", mu=pt.exp(eta), alpha=alpha, **options
+    ),
+    "binomial": _binomial,
+    "bernoulli": _binomial,
+}
+
+
 def build_model(
     data: RegressionData,
-    family: str,
+    family: Family,
     spatial: str,
     gammas: Gammas,
     mixing: MixingPrior | None = None,
@@ -91,7 +116,6 @@ def build_model(
     beta_sd: float | None = None,
 ) -> Any:
     """Apart from any model block that is open."""
-    size = row_sizes(data.table, family)[data.fitted]
     observed = {"observed": data.y, "dims": data.row_dim}
     with pm.Model(coords=data.coords, model=None) as model:
         if beta_sd is None:
@@ -103,19 +127,9 @@ def build_model(
             eta += _moran_effect(data, gammas, basis)[data.rows.area]
         elif spatial != "none":
             eta += _icar_effect(data, gammas, mixing)[data.rows.area]
-
-        if family == "gaussian":
-            sigma2 = pm.InverseGamma("sigma2", *np.array(gammas["1/sigma2"]))
-            pm.Normal("y", eta, pt.sqrt(sigma2 / size), **observed)
-        elif data.fractional:
-            others = [_alpha(gammas["alpha"][1])] if "alpha" in gammas else []
-            others += [size] * (family == "binomial")
-            fractional_counts("y", family, eta, *others, **observed)
-        elif family == "poisson":
-            pm.Poisson("y", pt.exp(eta), **observed)
-        elif family == "negative_binomial":
-            alpha = _alpha(gammas["alpha"][1])
-            pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=alpha, **observed)
+        others = _parameters(family, data, gammas)
+        if data.fractional:
+            fractional_counts("y", family.name, eta, *others, **observed)
         else:
-            pm.Binomial("y", size.astype(np.int64), logit_p=eta, **observed)
+            _LIKELIHOODS[family.name](eta, *others, **observed)
     return model

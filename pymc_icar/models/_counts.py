@@ -6,12 +6,12 @@ import numpy as np
 
 from pymc_icar.data._data import RegressionData
 from pymc_icar.graph._use import warn_if_disconnected
-from pymc_icar.latent._families import DISCRETE
+from pymc_icar.latent._families import Discrete, Family
 from pymc_icar.latent._mixing import MixingPrior
 from pymc_icar.latent._model import LatentModel
 from pymc_icar.latent._pc import PCPrior, exponential_rate
 from pymc_icar.latent._whitening import Whitened
-from pymc_icar.models._count_data import checked_counts, row_sizes, standard_covariates
+from pymc_icar.models._count_data import checked_counts, standard_covariates
 from pymc_icar.models._density_nuts import require_draws, sample_whitened
 from pymc_icar.models._sampled import SolvedByDraws
 from pymc_icar.results._solved import Description, Request
@@ -23,21 +23,16 @@ _TITLES = {
 }
 
 
-def family_title(family: str) -> str:
-    return family.replace("_", " ").capitalize()
-
-
-def dispersion_prior(family: str, prior: PCPrior) -> tuple[dict[str, Any], list[str]]:
+def dispersion_prior(family: Family, prior: PCPrior) -> tuple[dict[str, Any], list[str]]:
     """For a LatentModel's `gammas`, and in words."""
-    if family != "negative_binomial":
+    if family.dispersion != "alpha":
         return {}, []
     words = "exponential on 1/sqrt(alpha) with P(> {:g}) = {:.3g}".format(*prior.overdispersion)
     return {"alpha": (1.0, exponential_rate(*prior.overdispersion))}, [words]
 
 
-def latent_model(data: RegressionData, family: str, **parts: Any) -> LatentModel:
-    size = row_sizes(data.table, family)[data.fitted]
-    return LatentModel(DISCRETE[family], data.y, size, data.offset, data.rows.area, **parts)
+def latent_model(data: RegressionData, family: Discrete, **parts: Any) -> LatentModel:
+    return LatentModel(family, data.y, data.size, data.offset, data.rows.area, **parts)
 
 
 def sample_latent(
@@ -57,6 +52,7 @@ def sample_latent(
 
 def solve(data: RegressionData, request: Request) -> SolvedByDraws:
     family, spatial = request.family, request.spatial
+    assert isinstance(family, Discrete)
     method = request.choose("method", ["nuts"])
     request.choose("engine", ["sparse"])
     chosen = request.choose("prior", ["pc"], PCPrior)
@@ -70,7 +66,7 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
     if spatial == "icar":
         warn_if_disconnected(data.graph)
     if spatial != "none":
-        laplacian = data.graph._operator.scaled()
+        laplacian = data.rows.laplacian.scaled()
         gammas["sigma"] = 1.0, exponential_rate(*prior.sigma)
         words.append("penalised complexity with P(sigma > {:g}) = {:.3g}".format(*prior.sigma))
         if spatial == "bym2":
@@ -90,12 +86,12 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
     sample, stats, effects = sample_latent(model, transform, request)
     if spatial == "icar":
         # Zero by definition, where the sampler leaves rounding error.
-        effects[data.graph._operator.islands] = 0.0
-    title = f"{family_title(family)} {_TITLES[spatial]}"
+        effects[data.rows.laplacian.islands] = 0.0
+    title = f"{family.title} {_TITLES[spatial]}"
     return SolvedByDraws(
         data,
         spatial,
-        family,
+        family.name,
         method,
         chosen,
         Description(title, ", ".join(words + last_words), method),

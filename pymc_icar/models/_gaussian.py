@@ -54,6 +54,8 @@ class SolvedGaussian(Solved):
     method: str
     prior: Any
 
+    has_exact = True
+
     def __post_init__(self) -> None:
         self.family, self.engine = "gaussian", self.solution.table.engine.name
         self.stats, self.chained = self.sample.stats, self.method in ("sgs", "nuts")

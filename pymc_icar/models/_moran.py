@@ -12,12 +12,12 @@ from pymc_icar.engines._design import standardise
 from pymc_icar.gaussian._gamma import GammaPrior
 from pymc_icar.gaussian._moran import GaussianMoran
 from pymc_icar.graph._moran import MoranBasis, check_counts, moran_basis
+from pymc_icar.latent._families import Discrete, Gaussian
 from pymc_icar.latent._moran import MoranPrior
 from pymc_icar.latent._pc import PCPrior
-from pymc_icar.models._count_data import checked_counts, open_sides, standard_covariates
+from pymc_icar.models._count_data import checked_counts, standard_covariates
 from pymc_icar.models._counts import (
     dispersion_prior,
-    family_title,
     latent_model,
     sample_latent,
 )
@@ -35,7 +35,7 @@ def _basis(data: RegressionData, request: Request) -> MoranBasis:
     sums = np.zeros((data.graph.n, len(data.coefficients)))
     np.add.at(sums, data.table.area, data.table.X)
     counts = request.options["attractive"], request.options["repulsive"]
-    basis = moran_basis(data.graph._operator, sums, *counts)
+    basis = moran_basis(data.rows.laplacian, sums, *counts)
     vectors = len(basis.roughness)
     require_floats(
         vectors * (5 * data.rows.n + 3 * request.shape[0] * (request.shape[1] + request.tune)),
@@ -75,13 +75,15 @@ def _gaussian(data: RegressionData, request: Request, prior: GammaPrior) -> tupl
     return basis, sample, {}, delta.T.copy()
 
 
-def _discrete(data: RegressionData, request: Request, gammas: dict[str, Any]) -> tuple[Any, ...]:
-    covariates, transform = standard_covariates(data, request.family)
+def _discrete(
+    data: RegressionData, request: Request, family: Discrete, gammas: dict[str, Any]
+) -> tuple[Any, ...]:
+    covariates, transform = standard_covariates(data, family)
     basis = _basis(data, request)
     taus = np.array([gamma for name, gamma in gammas.items() if name.startswith("tau")])
     model = latent_model(
         data,
-        request.family,
+        family,
         Z=np.hstack([covariates, basis.vectors[data.rows.area]]),
         covariate_precision=transform.T @ transform / BETA_SD**2,
         gammas={name: gamma for name, gamma in gammas.items() if not name.startswith("tau")},
@@ -90,7 +92,7 @@ def _discrete(data: RegressionData, request: Request, gammas: dict[str, Any]) ->
     sample, stats, delta = sample_latent(model, transform, request)
     effect = model.Z[:, len(transform) :] @ delta.mean(axis=1)
     eta = data.X @ sample["beta"].mean(axis=(0, 1)) + effect
-    if (open_sides(data, request.family) * eta > 0).all():
+    if (family.open_sides(data.y, data.size) * eta > 0).all():
         warn(
             f"Separation: the covariates and the {len(delta)} Moran vectors predict every response "
             "perfectly, so only the priors bound the coefficients. Ask for fewer vectors.",
@@ -135,14 +137,15 @@ def _warn_of_shrinkage(data: RegressionData, shrunk: np.ndarray) -> None:
 
 def solve(data: RegressionData, request: Request) -> SolvedByDraws:
     family, options = request.family, request.options
-    method = request.choose("method", ["exact" if family == "gaussian" else "nuts"])
+    gaussian = isinstance(family, Gaussian)
+    method = request.choose("method", ["exact" if gaussian else "nuts"])
     request.choose("engine", ["sparse"])
     chosen = request.choose("prior", ["gamma"], GammaPrior)
     prior = _PAPER if chosen == "gamma" else chosen
     check_counts(options["attractive"], options["repulsive"])
     if not isinstance(heterogeneity := options["heterogeneity"], bool | np.bool_):
         raise ValueError(f"heterogeneity is True or False, not {heterogeneity!r}.")
-    if heterogeneity and family == "gaussian":
+    if heterogeneity and gaussian:
         raise ValueError(
             "In the Gaussian Moran model the noise is the heterogeneity: its precision, "
             "1 / sigma2, takes the prior of tau_h. Drop heterogeneity=."
@@ -151,26 +154,26 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
     gammas, last_words = dispersion_prior(family, PCPrior())
     gammas["tau_s"] = prior.spatial
     words = [f"Normal(0, sd {BETA_SD:g}) on beta", _GAMMA.format(*prior.spatial, "tau_s")]
-    if heterogeneity or family == "gaussian":
+    if heterogeneity or gaussian:
         name = "tau_h" if heterogeneity else "1/sigma2"
         gammas[name] = prior.noise
         words.append(_GAMMA.format(*prior.noise, name))
-    if family == "gaussian":
-        basis, sample, stats, delta = _gaussian(data, request, prior)
-    else:
+    if isinstance(family, Discrete):
         data = checked_counts(data, family)
-        basis, sample, stats, delta = _discrete(data, request, gammas)
+        basis, sample, stats, delta = _discrete(data, request, family, gammas)
+    else:
+        basis, sample, stats, delta = _gaussian(data, request, prior)
 
     kinds = f"{basis.attractive} attractive, {basis.repulsive} repulsive"
     description = Description(
-        f"{family_title(family)} regression on {len(basis.roughness)} Moran vectors ({kinds})",
+        f"{family.title} regression on {len(basis.roughness)} Moran vectors ({kinds})",
         ", ".join(words + last_words),
         "exact (independent draws)" if method == "exact" else method,
     )
     return SolvedByDraws(
         data,
         "moran",
-        family,
+        family.name,
         method,
         chosen,
         description,

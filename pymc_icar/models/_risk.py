@@ -1,5 +1,9 @@
 """Each area's risk relative to a reference, and the probability that it exceeds a threshold."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -7,8 +11,11 @@ import scipy.sparse as sp
 from pymc_icar._checks import check_choice
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data._data import RegressionData
-from pymc_icar.models._count_data import row_sizes
-from pymc_icar.models._sampled import SolvedByDraws, joined, summarise_draws
+from pymc_icar.latent._families import Discrete
+from pymc_icar.results._draws import joined, summarise_draws
+
+if TYPE_CHECKING:
+    from pymc_icar.models._sampled import SolvedByDraws
 
 # Of a relative risk's posterior standard deviation.
 _TOLERATED_SHIFT = 0.25
@@ -62,17 +69,14 @@ def _warn_of_composition(
 
 
 def relative_risk(
-    solved: SolvedByDraws, threshold: float, relative_to: str, prob: float
+    solved: SolvedByDraws, family: Discrete, threshold: float, relative_to: str, prob: float
 ) -> dict[str, np.ndarray]:
     """An area's expected events over those that the reference rates would give it."""
     check_choice("relative_to", relative_to, ("overall", "offset", "covariates"))
-    data, table, rate = solved.data, solved.data.table, solved.distribution.rate
+    data, table, rate = solved.data, solved.data.table, family.rate
     if relative_to == "offset" and not data.has_offset:
         raise ValueError('This fit has no offset to compare with. Use relative_to="overall".')
-    if solved.family in ("binomial", "bernoulli"):
-        exposure, offset = np.nan_to_num(row_sizes(table, solved.family)), table.offset
-    else:
-        exposure, offset = np.exp(table.offset), np.zeros(len(table.offset))
+    exposure, offset = family.exposure(table.size, table.offset)
     overall = data.y.sum() / exposure[data.fitted].sum()
     # An area of no exposure still has a rate: its rows then count equally.
     n = data.graph.n
@@ -89,9 +93,7 @@ def relative_risk(
         else:
             reference = rate(offset[own, None] if relative_to == "offset" else fixed)
         risk = pool @ rate(fixed + solved.effect_draws(table.area[own])) / (pool @ reference)
-        parts.append(
-            summarise_draws(risk, prob) | {"prob_exceeds": (risk > threshold).mean(axis=1)}
-        )
+        parts.append(summarise_draws(risk, prob, prob_exceeds=threshold))
     known = joined(parts)
     columns = np.full((len(known), n), np.nan)
     columns[:, present] = list(known.values())

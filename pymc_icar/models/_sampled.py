@@ -12,20 +12,12 @@ from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
 from pymc_icar.data._data import RegressionData, TableRows
 from pymc_icar.gaussian._loo import LOO_COPIES
-from pymc_icar.latent._families import FAMILIES, Family
-from pymc_icar.models._count_data import check_predictable, row_sizes
+from pymc_icar.latent._families import Discrete, Family, Gaussian, family_named
+from pymc_icar.models._count_data import check_predictable
+from pymc_icar.models._risk import relative_risk
+from pymc_icar.results._draws import joined, summarise_draws
 from pymc_icar.results._residuals import residual_table
 from pymc_icar.results._solved import Description, Solved
-
-
-def summarise_draws(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
-    """Of each row."""
-    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
-    return {"mean": draws.mean(axis=1), "sd": draws.std(axis=1), "lower": lower, "upper": upper}
-
-
-def joined(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 @dataclass(eq=False)
@@ -52,7 +44,7 @@ class SolvedByDraws(Solved):
 
     @property
     def distribution(self) -> Family:
-        return FAMILIES[self.family]
+        return family_named(self.family)
 
     def draws(self) -> dict[str, np.ndarray]:
         return {name: values.copy() for name, values in self.sample.items()}
@@ -75,11 +67,10 @@ class SolvedByDraws(Solved):
         self, rows: TableRows, which: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """A few rows at a time: their positions, draws of eta, and sizes as a column."""
-        sizes = row_sizes(rows, self.family)
         for part in self.parts(len(which), "Summarising"):
             own = which[part]
             eta = self.covariate_draws(rows.X[own]) + self.effect_draws(rows.area[own])
-            yield own, eta + rows.offset[own, None], sizes[own, None]
+            yield own, eta + rows.offset[own, None], rows.size[own, None]
 
     def _dispersion(self, average: Callable[[np.ndarray], Any] | None = None) -> Any:
         """Its draws, or their average on the log scale: alpha has no posterior mean."""
@@ -94,11 +85,9 @@ class SolvedByDraws(Solved):
 
     def effects(self, prob: float) -> dict[str, np.ndarray]:
         self._require_effect()
-        areas, parts = np.arange(self.data.graph.n), []
-        for part in self.parts(len(areas), "Summarising"):
-            draws = self.effect_draws(areas[part])
-            parts.append(summarise_draws(draws, prob) | {"prob_positive": (draws > 0).mean(axis=1)})
-        return joined(parts)
+        areas = np.arange(self.data.graph.n)
+        draws = (self.effect_draws(areas[part]) for part in self.parts(len(areas), "Summarising"))
+        return joined(summarise_draws(each, prob, prob_positive=0) for each in draws)
 
     def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
         self._require_effect()
@@ -111,7 +100,7 @@ class SolvedByDraws(Solved):
         return self.effect_draws(np.arange(n)).T.reshape(*self.sample["beta"].shape[:2], n)
 
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
-        check_predictable(rows, self.family, self.data.fractional, noise)
+        check_predictable(rows, self.distribution, self.data.fractional, noise)
         if noise:
             check_weights(rows.weights, rows.index, "Fill them in, or pass noise=False.")
         family, dispersion = self.distribution, self._dispersion()
@@ -134,7 +123,7 @@ class SolvedByDraws(Solved):
 
     def residuals(self) -> pd.DataFrame:
         data, family, dispersion = self.data, self.distribution, self._dispersion(np.median)
-        mean, size = self.fitted()[data.fitted], row_sizes(data.table, self.family)[data.fitted]
+        mean, size = self.fitted()[data.fitted](data.table, self.family)[data.fitted]
         gap, deviance = data.y - mean, family.deviance(data.y, mean, size, dispersion)
         # A probability can round to 0 or 1, and then leaves no gap and no variance.
         variance = np.where(gap == 0, 1.0, family.variance(mean, size, dispersion))
@@ -143,7 +132,7 @@ class SolvedByDraws(Solved):
             "pearson": gap / np.sqrt(variance),
             "deviance": np.sign(gap) * np.sqrt(np.maximum(deviance, 0)),
         }
-        if self.family == "gaussian":
+        if isinstance(family, Gaussian):
             beta = self.sample["beta"].mean(axis=(0, 1))
             columns["marginal"] = data.y - data.offset - data.X @ beta
         table = np.full((len(columns), len(data.responses)), np.nan)
@@ -174,13 +163,13 @@ class SolvedByDraws(Solved):
     def relative_risk(
         self, threshold: float, relative_to: str, prob: float
     ) -> dict[str, np.ndarray]:
-        if self.family == "gaussian":
+        if not isinstance(family := self.distribution, Discrete):
             return super().relative_risk(threshold, relative_to, prob)
-        from pymc_icar.models._risk import relative_risk
-
-        return relative_risk(self, threshold, relative_to, prob)
+        return relative_risk(self, family, threshold, relative_to, prob)
 
     def model(self) -> Any:
         from pymc_icar.models._count_models import build_model
 
-        return build_model(self.data.as_reported(), self.family, self.spatial, **self.model_parts)
+        return build_model(
+            self.data.as_reported(), self.distribution, self.spatial, **self.model_parts
+        )

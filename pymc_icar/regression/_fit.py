@@ -12,6 +12,7 @@ from pymc_icar._messages import listing
 from pymc_icar._progress import obeys_progressbar
 from pymc_icar.data._data import prepare
 from pymc_icar.engines._choice import ENGINES
+from pymc_icar.latent._families import family_named
 from pymc_icar.results._fit import Fit
 from pymc_icar.results._solved import Request
 
@@ -33,7 +34,6 @@ _OWN_KEYWORDS: dict[str, dict[str, Any]] = {
 
 
 def _solver(spatial: str, family: str) -> str:
-    check_choice("family", family, _SOLVERS)
     check_choice("spatial", spatial, {name: None for each in _SOLVERS.values() for name in each})
     if spatial not in _SOLVERS[family]:
         families = [name for name, models in _SOLVERS.items() if spatial in models]
@@ -165,6 +165,7 @@ def fit(
     >>> list(result.summary().index)
     ['beta[Intercept]', 'beta[x]', 'sigma2', 'tau']
     """
+    distribution = family_named(family)
     solver = _solver(spatial, family)
     options = _own_options(
         spatial,
@@ -178,9 +179,9 @@ def fit(
     )
     if not isinstance(fractional, bool | np.bool_):
         raise ValueError(f"fractional is True or False, not {fractional!r}.")
-    if fractional and family in ("gaussian", "bernoulli"):
+    if fractional and not distribution.takes_fractions:
         raise ValueError(f"fractional= is for counts, not for family={family!r}. Drop it.")
-    if weights is not None and family != "gaussian":
+    if weights is not None and not distribution.takes_weights:
         raise ValueError(
             f"weights scale the variance of Gaussian noise, and family={family!r} has none. Give "
             "an exposure as offset=, on the log scale, or totals as trials=."
@@ -190,9 +191,21 @@ def fit(
     check_count("chains", chains)
     check_count("tune", tune, least=0)
     rng = np.random.default_rng(random_seed)
-    request = Request(spatial, family, method, prior, engine, (chains, draws), tune, rng, options)
+    request = Request(
+        spatial, distribution, method, prior, engine, (chains, draws), tune, rng, options
+    )
 
-    regression = prepare(formula, data, W, area, weights, offset, trials, family)
+    regression = prepare(
+        formula,
+        data,
+        W,
+        area,
+        weights,
+        offset,
+        trials,
+        distribution.takes_trials,
+        distribution.log_exposure,
+    )
     regression = replace(regression, fractional=bool(fractional))
     require_floats(
         4 * int(chains) * int(draws) * (len(regression.coefficients) + 4),

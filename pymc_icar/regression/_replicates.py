@@ -12,6 +12,7 @@ from pymc_icar._workers import spread
 from pymc_icar.data._data import RegressionData
 from pymc_icar.gaussian._marginals import estimate_and_interval
 from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.latent._families import Gaussian
 from pymc_icar.models import _car, _icar
 from pymc_icar.regression._simulate import Truth
 from pymc_icar.results._diagnostics import warn_if_unreliable
@@ -46,11 +47,11 @@ class Analysis:
         shape = options.pop("chains"), options.pop("draws")
         # Only chains are summarised by their draws.
         shape = shape if options["method"] in ("sgs", "nuts") else (1, 1)
-        request = Request(family="gaussian", shape=shape, rng=rng, **options)
+        request = Request(family=Gaussian(), shape=shape, rng=rng, **options)
         solved: Any = (_car if request.spatial == "car" else _icar).solve(data, request)
         marginals = solved.columns()
         if solved.chained:
-            warn_if_unreliable(marginals, solved.stats, True)
+            warn_if_unreliable(marginals, solved.stats, solved.has_exact)
         else:
             marginals = dict(zip(marginals, solved.quantiles(), strict=True))
         if EFFECT_VARIANCE in self.hpd:

@@ -54,7 +54,7 @@ class Fit:
         self.graph: ArealGraph = solved.data.graph
         self._effects: dict[float, dict[str, np.ndarray]] = {}
         if solved.chained:
-            warn_if_unreliable(solved.columns(), solved.stats, solved.family == "gaussian")
+            warn_if_unreliable(solved.columns(), solved.stats, solved.has_exact)
 
     def __getstate__(self) -> dict[str, Any]:
         """A PyMC model may not pickle; it is built again when it is asked for."""

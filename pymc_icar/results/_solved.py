@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_icar._messages import listing
 from pymc_icar.data._data import RegressionData, TableRows
 from pymc_icar.gaussian._marginals import Quantile
+from pymc_icar.latent._families import Family
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Request:
     """The arguments of fit(), with "auto" not yet resolved."""
 
     spatial: str
-    family: str
+    family: Family
     method: str
     prior: Any
     engine: str
@@ -38,7 +39,7 @@ class Request:
             return value
         raise ValueError(
             f"{argument}={value!r} is not available for spatial={self.spatial!r} and "
-            f"family={self.family!r}. Choose from {listing(['auto', *names], 12)}"
+            f"family={self.family.name!r}. Choose from {listing(['auto', *names], 12)}"
             + (f", or pass a {or_class.__name__}." if or_class else ".")
         )
 
@@ -67,6 +68,8 @@ class Solved(ABC):
     """The sampler's statistics, by chain and draw."""
     chained: bool
     """Whether the draws are Markov chains, which get ESS and R-hat."""
+    has_exact = False
+    """Whether the same posterior can be had without chains."""
     logged: Collection[str] = ("sigma2", "tau")
     """The scalars whose logarithms enter the covariance matrix."""
     max_log_likelihood: float | None = None
