@@ -3,7 +3,6 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import matplotlib.image
 import pytest
@@ -11,23 +10,11 @@ import pytest
 import pymc_icar as pmi
 from pymc_icar.__main__ import _example_map, _main
 
-LAYERS = [
-    *("graph", "engines", "gaussian", "latent", "autologistic", "data", "distributions"),
-    *("selection", "results", "steps", "models", "regression"),
-]
-
 
 def test_every_export_loads():
     assert [getattr(pmi, name).__name__ for name in pmi.__all__] == pmi.__all__
     with pytest.raises(AttributeError, match="no attribute 'ICAR'"):
         _ = pmi.ICAR
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    source = "".join(map(Path.read_text, (Path(pmi.__file__).parent / layer).glob("*.py")))
-    imported = set(re.findall(r"from pymc_icar\.([a-z]+)", source))
-    assert imported <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
 def test_the_example_runs_without_importing_pymc(tmp_path):

@@ -25,7 +25,7 @@ from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._files import named_format, read_map
 from pymc_icar.graph._ids import ascending, is_row_numbers, positions_of
 from pymc_icar.graph._sources import geometry_of
-from pymc_icar.graph._use import as_graph, numbered_as
+from pymc_icar.graph._use import as_graph, laplacian_of, numbered_as
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class RegressionData:
 
     @property
     def coefficients(self) -> list[str]:
-        return list(self.coding.specification.column_names)
+        return list(self.coding.coefficients)
 
     @property
     def X(self) -> np.ndarray:
@@ -88,7 +88,7 @@ class RegressionData:
 
     @property
     def has_offset(self) -> bool:
-        return "offset" in self.sources or bool(self.coding.parts and self.coding.parts.offsets)
+        return "offset" in self.sources or self.coding.has_offset
 
     @property
     def coords(self) -> dict[str, Any]:
@@ -216,7 +216,7 @@ def prepare(
         coding=coding,
         table=table_rows,
         fitted=fitted,
-        rows=Rows(graph._operator, areas[fitted], table_rows.weights[fitted]),
+        rows=Rows(laplacian_of(graph), areas[fitted], table_rows.weights[fitted]),
         sources={k: v if isinstance(v, str) else None for k, v in given.items() if v is not None},
         log_exposure=log_exposure,
     )
@@ -249,8 +249,8 @@ def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> Tabl
             given = given | {name: data.sources[name]}
             if given[name] is None:
                 raise ValueError(f"The fit took its {name} from an array. Pass {name}= here too.")
-    if given["trials"] is None and data.coding.parts is not None:
-        given = given | {"trials": _formula.new_trials(data.coding.parts, table)}
+    if given["trials"] is None:
+        given = given | {"trials": data.coding.trials(table)}
     X, own_offset = data.coding.apply(table)
     row_numbers = is_row_numbers(table.index)
     if given["area"] is None and row_numbers and data.ids.name in table.columns:

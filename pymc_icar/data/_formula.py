@@ -123,15 +123,6 @@ def _trials(parts: Parts, table: pd.DataFrame) -> np.ndarray | None:
     return _where_known(parts.formula, parts.trials, table, "Each argument of cbind")
 
 
-def new_trials(parts: Parts, table: pd.DataFrame) -> np.ndarray | None:
-    if parts.trials is not None and (absent := absent_columns([parts.trials], table)):
-        raise ValueError(
-            f"The fit took its trials from cbind, and new_data has no column {listing(absent)}. "
-            "Pass trials= here, or trials=1 for probabilities."
-        )
-    return _trials(parts, table)
-
-
 def response(parts: Parts, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
     """Also the trials of a cbind."""
     values = _where_known(parts.formula, parts.response, table, "The response")
@@ -276,6 +267,31 @@ class Coding:
     """None in the pickles whose specification holds the code of its factors."""
     states: States | None = None
     offset: np.ndarray | float = 0.0
+
+    @property
+    def coefficients(self) -> list[str]:
+        return list(self.specification.column_names)
+
+    @property
+    def term_columns(self) -> dict[frozenset[str], list[int]]:
+        """The columns of X that each term has, by the labels of its factors."""
+        terms = self.specification.term_indices.items()
+        return {frozenset(f.expr for f in term.factors): list(columns) for term, columns in terms}
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self.parts and self.parts.offsets)
+
+    def trials(self, table: pd.DataFrame) -> np.ndarray | None:
+        """Of new rows, if the left side has them."""
+        if self.parts is None or self.parts.trials is None:
+            return None
+        if absent := absent_columns([self.parts.trials], table):
+            raise ValueError(
+                f"The fit took its trials from cbind, and new_data has no column {listing(absent)}"
+                ". Pass trials= here, or trials=1 for probabilities."
+            )
+        return _trials(self.parts, table)
 
     def _code(self, used: pd.DataFrame) -> np.ndarray:
         """X, and the offset as a last column."""

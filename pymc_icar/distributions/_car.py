@@ -34,6 +34,7 @@ from pymc_icar.engines._car_block import RhoRange
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.engines._table import PANEL_WIDTH, panel_nodes, to_series
 from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._use import laplacian_of
 
 # No floating-point rho lies further out than this in psi.
 _EDGES = np.arange(-40, 41, PANEL_WIDTH)
@@ -68,7 +69,8 @@ class CARMap:
         check_tables(graph, weights=weights)
         remedy = "Give every area a weight, even if its value is missing."
         self.root_weights = np.sqrt(fixed_weights(weights, graph.n, remedy))
-        self.laplacian, self.whole = graph._operator, whole_block(graph._operator, engine)
+        self.laplacian = laplacian_of(graph)
+        self.whole = whole_block(self.laplacian, engine)
 
     @cached_property
     def log_det(self) -> np.ndarray:

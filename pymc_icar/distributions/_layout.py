@@ -15,6 +15,7 @@ from pymc_icar.engines._design import standardise
 from pymc_icar.engines._rows import Rows
 from pymc_icar.engines._table import Table
 from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.graph._use import laplacian_of
 
 
 def _fixed_numbers(name: str, given: Any, rows: int) -> np.ndarray:
@@ -52,7 +53,7 @@ class Layout:
         weights = fixed_weights(weights, n, "Drop such rows, and place the others with area=.")
         self.offset = _fixed_numbers("offset", 0.0 if offset is None else offset, n)
         check_finite("offset", self.offset)
-        self.rows, self.engine = Rows(graph._operator, area, weights), engine
+        self.rows, self.engine = Rows(laplacian_of(graph), area, weights), engine
         self._last: tuple[np.ndarray, Table] | None = None
 
     def engine_for(self, X: Any, y: np.ndarray | None) -> Engine:

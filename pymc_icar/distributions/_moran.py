@@ -26,6 +26,7 @@ from pymc_icar.distributions._base import (
     was_single,
 )
 from pymc_icar.graph._moran import MoranBasis, moran_basis
+from pymc_icar.graph._use import laplacian_of
 
 
 class MoranEffectRV(FixedDataRV):
@@ -102,7 +103,9 @@ class MoranEffect(MapDistribution):
                 "X fixes the Moran basis, so it cannot change, as a pm.Data or a random variable "
                 "can. Pass it as an array."
             )
-        basis = moran_basis(graph._operator, checked_covariates(X, graph.n), attractive, repulsive)
+        basis = moran_basis(
+            laplacian_of(graph), checked_covariates(X, graph.n), attractive, repulsive
+        )
         return super().dist([tau], fixed=basis, **kwargs)
 
 

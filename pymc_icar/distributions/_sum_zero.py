@@ -23,7 +23,7 @@ from pymc_icar.distributions._base import (
 )
 from pymc_icar.distributions._transform import ComponentZeroSum, component_sums
 from pymc_icar.graph._laplacian import Laplacian
-from pymc_icar.graph._use import warn_if_disconnected
+from pymc_icar.graph._use import laplacian_of, warn_if_disconnected
 
 _SUM_TOLERANCE = 1e-9
 
@@ -84,7 +84,7 @@ class SumZeroICAR(MapDistribution):
         check_area_axis(kwargs.get("shape"), graph.n, graph)
         sigma = _checked_sigma(as_float(sigma), graph.n, kwargs)
         warn_if_disconnected(graph)
-        laplacian = graph._operator.scaled() if scale else graph._operator
+        laplacian = laplacian_of(graph).scaled() if scale else laplacian_of(graph)
         return super().dist([sigma], fixed=laplacian, **kwargs)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_icar._messages import DisconnectedGraphWarning, listing, warn
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._ids import counts_from, find, is_row_numbers
+from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._polygons import closing_tolerance
 
 _MOST_NAMED = 4
@@ -31,6 +32,11 @@ def as_graph(W: Any) -> ArealGraph:
             f"Check the weights, or that the polygons touch.{_gap_advice(graph)}"
         )
     return graph
+
+
+def laplacian_of(graph: ArealGraph) -> Laplacian:
+    """The one way from the public class to its linear algebra."""
+    return graph._operator
 
 
 def numbered_as(labels: pd.Index, graph: ArealGraph) -> ArealGraph:

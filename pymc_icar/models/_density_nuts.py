@@ -14,7 +14,7 @@ from pymc_icar._memory import require_floats
 from pymc_icar._parallel import cores
 from pymc_icar._progress import progress
 from pymc_icar.latent._whitening import Whitened
-from pymc_icar.models._samplers import sampler_statistics
+from pymc_icar.models._samplers import Sample, sampler_statistics
 from pymc_icar.results._solved import Request
 
 # With less work in a gradient, threads mostly wait for the GIL.
@@ -22,8 +22,6 @@ _THREADS_FROM = 10_000
 
 # A thread's stack and its arena in the C library's allocator, in numbers.
 _THREAD_FLOATS = 72 * 2**17
-
-Sample = tuple[np.ndarray, dict[str, np.ndarray]]
 
 
 def usable_nutpie() -> tuple[int, ...]:

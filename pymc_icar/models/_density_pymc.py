@@ -11,8 +11,7 @@ from pytensor.graph import Apply, Op
 from pymc_icar._compat import define_gradient
 from pymc_icar._progress import progress
 from pymc_icar.latent._whitening import Whitened
-from pymc_icar.models._density_nuts import Sample
-from pymc_icar.models._samplers import quiet_pymc, sampler_statistics
+from pymc_icar.models._samplers import Sample, quiet_pymc, sampler_statistics
 from pymc_icar.results._solved import Request
 
 

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_icar._messages import DisconnectedGraphWarning, ReliabilityWarning, listing, warn
+from pymc_icar.data._by_area import area_weights, by_area
 from pymc_icar.data._data import RegressionData
 from pymc_icar.distributions._car import ProperCAR
 from pymc_icar.distributions._car_prior import CARJeffreysPrior
@@ -15,7 +16,6 @@ from pymc_icar.distributions._marginal import MarginalICAR
 from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
 from pymc_icar.gaussian._car_priors import NEED_COVARIATES
 from pymc_icar.gaussian._gamma import PRESETS, GammaPrior
-from pymc_icar.models._car import area_weights, by_area
 
 
 def _layout(data: RegressionData, engine: str) -> dict[str, Any]:

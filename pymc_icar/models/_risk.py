@@ -30,9 +30,7 @@ def _mostly_within(columns: np.ndarray, area: np.ndarray) -> np.ndarray:
 def _strata(data: RegressionData) -> np.ndarray:
     """The columns of X that say which kind of row it is, and not which kind of area."""
     within = _mostly_within(data.table.X, data.table.area)
-    terms = {
-        frozenset(t.factors): list(k) for t, k in data.coding.specification.term_indices.items()
-    }
+    terms = data.coding.term_columns
     strata = within.copy()
     for factors, columns in terms.items():
         parts = [own for others, own in terms.items() if others < factors]

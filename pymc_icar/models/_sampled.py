@@ -123,7 +123,7 @@ class SolvedByDraws(Solved):
 
     def residuals(self) -> pd.DataFrame:
         data, family, dispersion = self.data, self.distribution, self._dispersion(np.median)
-        mean, size = self.fitted()[data.fitted](data.table, self.family)[data.fitted]
+        mean, size = self.fitted()[data.fitted], data.size
         gap, deviance = data.y - mean, family.deviance(data.y, mean, size, dispersion)
         # A probability can round to 0 or 1, and then leaves no gap and no variance.
         variance = np.where(gap == 0, 1.0, family.variance(mean, size, dispersion))

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+Sample = tuple[np.ndarray, dict[str, np.ndarray]]
+
 
 @contextmanager
 def quiet_pymc() -> Iterator[None]:

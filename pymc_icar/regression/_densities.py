@@ -18,7 +18,7 @@ from pymc_icar.gaussian import _priors
 from pymc_icar.gaussian._car_priors import CAR_PRIORS, CARPrior, weighted_basis
 from pymc_icar.gaussian._gamma import PRESETS, GammaPrior, log_marginal_density
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._use import as_graph, check_order
+from pymc_icar.graph._use import as_graph, check_order, laplacian_of
 
 _DEFAULT_TAU = np.logspace(-3, 3, 121)
 
@@ -40,7 +40,7 @@ def _tau(values: Any) -> pd.Index:
 def _icar_engine(graph: ArealGraph, X: Any, engine: str) -> ICAREngine:
     check_choice("engine", engine, ENGINES)
     X = np.ones((graph.n, 1)) if X is None else X
-    values, rows = checked_covariates(X, graph.n), Rows(graph._operator)
+    values, rows = checked_covariates(X, graph.n), Rows(laplacian_of(graph))
     return make_engine(standardise(values, None, rows, column_names(X)), engine)
 
 
@@ -62,7 +62,7 @@ def _car_densities(
     graph: ArealGraph, X: Any, priors: list[Any], values: Any, engine: str
 ) -> tuple[pd.Index, list[np.ndarray]]:
     check_choice("engine", engine, ENGINES)
-    whole = whole_block(graph._operator, engine)
+    whole = whole_block(laplacian_of(graph), engine)
     limits, X = whole.limits, np.ones((graph.n, 1)) if X is None else X
     values = limits.rho(np.linspace(-6, 6, 121)) if values is None else values
     rho, columns = _within("rho", values, limits.low, limits.high), []
@@ -172,13 +172,13 @@ def neighbor_correlation(W: Any, tau: Any) -> pd.DataFrame:
     [0.48, 0.03]
     """
     graph, index = as_graph(W), _within("tau", tau, 0, np.inf)
-    first, second, _ = graph._operator.edges
+    first, second, _ = laplacian_of(graph).edges
     require_floats(
         3 * len(first) * len(index),
         f"The correlations of {len(first):,} pairs at {len(index):,} values of tau",
         "Ask for fewer values.",
     )
-    one, other, covariance = (each[:, None] for each in graph._operator.edge_moments())
+    one, other, covariance = (each[:, None] for each in laplacian_of(graph).edge_moments())
     correlation = covariance / np.sqrt((index.to_numpy() + one) * (index.to_numpy() + other))
     ends = [graph.ids.to_flat_index()[each] for each in (first, second)]
     pairs = pd.MultiIndex.from_arrays(ends, names=["first", "second"])

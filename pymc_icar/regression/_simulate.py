@@ -14,12 +14,12 @@ from pymc_icar._messages import listing
 from pymc_icar._progress import obeys_progressbar, progress, showing
 from pymc_icar._tables import as_pandas
 from pymc_icar.data import _formula
+from pymc_icar.data._by_area import area_weights
 from pymc_icar.data._columns import checked_table
 from pymc_icar.data._data import RegressionData, prepare
 from pymc_icar.data._syntax import parse
 from pymc_icar.engines._car import whole_block
 from pymc_icar.graph._use import warn_if_disconnected
-from pymc_icar.models._car import area_weights
 
 DEPENDENCE = {"icar": "tau", "car": "rho", "none": None}
 """The models that can be simulated, and the parameter that each has besides beta and sigma2."""

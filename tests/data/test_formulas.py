@@ -214,7 +214,7 @@ def test_offsets_add_up_in_every_function():
 def test_cbind_gives_successes_and_trials():
     table = TABLE.assign(s=np.where(np.arange(30) == 3, np.nan, k), f=age - k)
     for left, known in [("cbind(s, f)", table["s"].notna()), ("cbind(s, age - s)", True)]:
-        data = prepared(f"{left} ~ x", table, family="binomial")
+        data = prepared(f"{left} ~ x", table, takes_trials=True)
         np.testing.assert_array_equal(data.responses, table["s"])
         np.testing.assert_array_equal(data.table.trials, np.where(known, age, np.nan))
     assert new_rows(data, table[5:7][["x", "age"]], NO_ARGUMENTS).trials.tolist() == [*age[5:7]]
