@@ -8,52 +8,48 @@ import pandas as pd
 
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._ids import checked_ids, counts_from, find, is_row_numbers, positions_of
+from pymc_icar.graph._ids import Match, checked_ids, counts_from, find, is_row_numbers, positions_of
 
 
 def _labels(table: pd.DataFrame, name: Any) -> pd.Index:
     return pd.Index(table[name].to_numpy(), name=name)
 
 
-def _candidates(table: pd.DataFrame, ids: pd.Index) -> Iterator[tuple[pd.Index, pd.Index]]:
-    """The columns with an id among their first entries, and the area of each entry."""
-    for name, column in table.items():
-        labels = pd.Index(column.to_numpy(), name=name)
-        is_text = pd.api.types.infer_dtype(labels) == "string"
-        if (is_text or pd.api.types.is_numeric_dtype(column)) and find(labels[:10], ids).max() >= 0:
-            yield labels, pd.Index(find(labels, ids))
-
-
-def _id_column(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
-    """The column that holds the graph's ids, in a table whose index does not."""
-    ids, holding, nearly = graph.ids, [], []
-    if ids.name is not None and ids.name in table.columns:
+def _by_name(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
+    """The column with the name of the ids. Files and databases change the case of a name."""
+    ids = graph.ids
+    if ids.name is None:
+        return None
+    if ids.name in table.columns:
         return _labels(table, ids.name)
-    # Files and databases change the case of a column's name.
-    for name in table.columns if ids.name is not None else ():
-        alike = str(name).casefold() == str(ids.name).casefold()
-        if alike and find(_labels(table, name), ids).min() >= 0:
-            return _labels(table, name)
-    if len(table) != graph.n:
-        return None
-    if graph._listed is not None:
-        # A file lists its areas in the order of the column that it was written from.
+    folded = str(ids.name).casefold()
+    alike = (_labels(table, name) for name in table.columns if str(name).casefold() == folded)
+    return next((labels for labels in alike if find(labels, ids).complete), None)
+
+
+def _by_file_order(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
+    """A file lists its areas in the order of the column that it was written from."""
+    if (listed := graph._listed) is not None and len(table) == graph.n:
         for name, column in table.items():
-            if pd.api.types.is_numeric_dtype(column) and pd.Index(column).equals(graph._listed):
+            if pd.api.types.is_numeric_dtype(column) and pd.Index(column).equals(listed):
                 return _labels(table, name)
-    if counts_from(ids, 0):
+    return None
+
+
+def _by_values(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
+    """One with the ids in the graph's order, else the only one with all, else one with most."""
+    ids = graph.ids
+    if len(table) != graph.n or counts_from(ids, 0):
         return None
-    for labels, areas in _candidates(table, ids):
-        if is_row_numbers(areas):
-            by_index = is_row_numbers(table.index) or find(table.index, ids).min() >= 0
-            return None if graph._ordered and by_index else labels
-        if counts_from(areas, 0):
-            holding.append(labels)
-        elif 2 * areas[areas >= 0].nunique() > graph.n and not counts_from(ids, 1):
-            # With a few mistyped it is still the ids, unless the others confirm the rows' order.
-            moved = ((areas >= 0) & (areas != np.arange(graph.n))).any()
-            if moved or not graph._ordered:
-                nearly.append(labels)
+    holding, nearly = [], []
+    for found in _candidates(table, ids):
+        if found.in_order:
+            by_index = is_row_numbers(table.index) or find(table.index, ids).complete
+            return None if graph._ordered and by_index else found.labels
+        if found.one_to_one:
+            holding.append(found.labels)
+        elif _is_mistyped(found, graph):
+            nearly.append(found.labels)
     # 1 to n may as well be a rank.
     if len(holding) > 1 or (holding and counts_from(ids, 1)):
         raise ValueError(
@@ -61,9 +57,34 @@ def _id_column(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
             "order than its areas. Name the column of ids with area=, or if the rows are in the "
             "graph's order, use data.set_index(graph.ids)."
         )
-    if nearly and find(table.index, ids).min() >= 0:
+    if nearly and find(table.index, ids).complete:
         nearly = []
     return next(iter(holding + nearly), None)
+
+
+def _candidates(table: pd.DataFrame, ids: pd.Index) -> Iterator[Match]:
+    """The columns with an id among their first entries."""
+    for name, column in table.items():
+        labels = pd.Index(column.to_numpy(), name=name)
+        plain = (
+            pd.api.types.is_numeric_dtype(column) or pd.api.types.infer_dtype(labels) == "string"
+        )
+        if plain and find(labels[:10], ids).positions.max() >= 0:
+            yield find(labels, ids)
+
+
+def _is_mistyped(found: Match, graph: ArealGraph) -> bool:
+    """With a few mistyped it is still the ids, unless the others confirm the rows' order."""
+    rows = np.flatnonzero(found.positions >= 0)
+    most = 2 * len(np.unique(found.positions[rows])) > graph.n
+    confirms_order = graph._ordered and np.array_equal(found.positions[rows], rows)
+    return most and not confirms_order and not counts_from(graph.ids, 1)
+
+
+def _id_column(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
+    """The column that holds the graph's ids, in a table whose index does not."""
+    columns = (step(table, graph) for step in (_by_name, _by_file_order, _by_values))
+    return next((column for column in columns if column is not None), None)
 
 
 def _warn_of_a_doubtful_order(graph: ArealGraph) -> None:
@@ -112,9 +133,8 @@ def match_rows(
     # Unnamed whole numbers may be no more than what sorting or filtering left of row numbers.
     numbered = index.name is None and pd.api.types.is_integer_dtype(index)
     whole = len(index) == graph.n
-    if (numbered or (find(index, ids) < 0).any()) and (
-        column := _id_column(table, graph)
-    ) is not None:
+    in_doubt = numbered or not find(index, ids).complete
+    if in_doubt and (column := _id_column(table, graph)) is not None:
         return positions_of(checked_ids(column), ids), ids.rename(column.name)
     if whole and is_row_numbers(index) and not has_shapes:  # Shapes are a better witness.
         _warn_of_a_doubtful_order(graph)

@@ -61,7 +61,9 @@ def check_against_map(
     links = weights[areas][:, areas]
     # A graph of areas by years may link each area to itself a year later, but makes no triangle.
     check_no_copies(shapes, links, table, among_triangles=True)
-    listed = np.arange(graph.n) if graph._listed is None else find(graph._listed, graph.ids)
+    listed = (
+        np.arange(graph.n) if graph._listed is None else find(graph._listed, graph.ids).positions
+    )
     bounds = shapes.bounds.to_numpy()
     if len(listed) == graph.n and not np.array_equal(listed, areas):
         by_position = _typical_length(weights[listed][:, listed], bounds)

@@ -47,13 +47,12 @@ def _positions_in_data(values: np.ndarray, ids: pd.Index) -> np.ndarray:
             f"area is stored as {values.dtype}, which cannot hold the ids {listing(spoiled, 3)} "
             f"of W. {remedy}"
         )
-    areas = find(pd.Index(values), ids)
-    if (areas < 0).any():
+    if not (found := find(pd.Index(values), ids)).complete:
         raise ValueError(
-            f"area holds {listing(np.unique(values[areas < 0]))}, which are not areas of W, whose "
+            f"area holds {listing(found.unknown.sort_values())}, which are not areas of W, whose "
             f"ids are {listing(ids, 4)}. {remedy}"
         )
-    return areas
+    return found.positions
 
 
 class Unchanged(CheckAndRaise):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._ids import counts_from, find, is_numbering
+from pymc_icar.graph._ids import find, is_numbering
 from pymc_icar.graph._use import check_order
 
 
@@ -66,9 +66,7 @@ def _misplaced_areas(axes: Sequence[Axis], rows: int, graph: ArealGraph | None) 
 
 
 def _has_ids(axis: Axis, graph: ArealGraph | None) -> bool:
-    if graph is None or axis.labels is None:
-        return False
-    return counts_from(pd.Index(find(axis.labels, graph.ids)), 0)
+    return graph is not None and axis.labels is not None and find(axis.labels, graph.ids).one_to_one
 
 
 def _outweighs(axis: Axis, last: Axis) -> bool:

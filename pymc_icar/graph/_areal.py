@@ -296,12 +296,11 @@ class ArealGraph:
             raise ValueError(f"This graph has no shapes. Pass a GeoDataFrame as geometry={remedy}.")
         if geometry is None:
             return shapes
-        rows = find(self.ids, checked_ids(shapes.index, self.n))
-        if rows.min() >= 0:
-            return shapes.iloc[rows]
+        if (found := find(self.ids, checked_ids(shapes.index, self.n))).complete:
+            return shapes.iloc[found.positions]
         if self._ids is None or (is_row_numbers(shapes.index) and self._ordered):
             return shapes
-        raise ValueError(f"geometry lacks the areas {listing(self.ids[rows < 0])}. Index it by id.")
+        raise ValueError(f"geometry lacks the areas {listing(found.unknown)}. Index it by id.")
 
     def connect(self, links: Any = None, *, geometry: Any = None) -> Self:
         """A new graph with its components joined. Its repr and `added_edges` report the links.

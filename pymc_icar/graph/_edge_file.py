@@ -39,12 +39,12 @@ def _areas(ends: pd.Index) -> tuple[pd.Index, bool]:
 
 def _areas_among(ends: pd.Index, given: pd.Index) -> pd.Index:
     """The given ids if they hold the ends, and otherwise as many numbers."""
-    lacking, n = find(ends, given) < 0, len(given)
-    if not lacking.any():
+    if (found := find(ends, given)).complete:
         return given
+    n = len(given)
     if not pd.api.types.is_integer_dtype(ends) or ends.max() > n - (ends.min() == 0):
         raise ValueError(
-            f"The edges name the areas {listing(ends[lacking].unique())}, which are not in ids. "
+            f"The edges name the areas {listing(found.unknown)}, which are not in ids. "
             "Name every end by its id, or all by position."
         )
     if ends.min() > 0 and ends.max() < n:
@@ -96,7 +96,7 @@ def parse_edges(
         weights[[marks_island(*row) for row in rows]] = 0
     ends = _ends([end for row in rows for end in row[:2]], known=given is not None)
     ids, ordered = _areas(ends) if given is None else (_areas_among(ends, given), True)
-    pairs = find(ends, ids).reshape(-1, 2)
+    pairs = find(ends, ids).positions.reshape(-1, 2)
     if given is None:
         _warn_of_strays(pairs, ids)
     matrix = _matrix(pairs, ids, weights)

@@ -28,7 +28,7 @@ def edge_adjacency(
     if ids is not None:
         ids = checked_ids(ids, n)
         n = len(ids)
-    positions = _positions(ends, n, ids, by_id).reshape(-1, 2)
+    positions = (_numbers(ends, n) if ids is None else _among(ends, ids, by_id)).reshape(-1, 2)
     if n is None:
         if not len(positions):
             raise ValueError("There are no edges. Give n or ids to say how many areas there are.")
@@ -73,31 +73,29 @@ def _ends_and_weights(edges: Any, weights: Any) -> tuple[pd.Index, np.ndarray]:
     return one_spelling(ends), weights
 
 
-def _positions(ends: pd.Index, n: int | None, ids: pd.Index | None, by_id: bool) -> np.ndarray:
-    """Read the ends as ids where all of them are ids, and otherwise as positions."""
-    if ids is not None and (found := ids.get_indexer(ends)).min(initial=0) >= 0:
-        return found
-    numeric = pd.api.types.is_numeric_dtype(ends)
-    if ids is not None and (by_id or not numeric or not ends.isin(range(len(ids))).all()):
-        found = find(ends, ids)
-        if found.min(initial=0) >= 0:
-            return found
-    elif numeric:
-        numbers = ends.to_numpy(dtype=float)
-        valid = (numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < (n or np.inf))
-        if valid.all():
-            return numbers.astype(np.int64)
-    if ids is not None:
-        unknown = ends[found < 0].unique()
+def _among(ends: pd.Index, ids: pd.Index, by_id: bool) -> np.ndarray:
+    """Numbers from 0 are positions, unless all of them are ids just as they are written."""
+    counting = pd.api.types.is_numeric_dtype(ends) and ends.isin(range(len(ids))).all()
+    if counting and not by_id and (ids.get_indexer(ends) < 0).any():
+        return _numbers(ends, len(ids))
+    if not (found := find(ends, ids)).complete:
         raise ValueError(
-            f"The edges name the areas {listing(unknown)}, which are not in ids."
-            f"{lookalike_hint(unknown, ids)} Name every end by its id"
+            f"The edges name the areas {listing(found.unknown)}, which are not in ids."
+            f"{lookalike_hint(found.unknown, ids)} Name every end by its id"
             + ("." if by_id else ", or all by position counted from 0.")
         )
-    raise ValueError(
-        f"The edges name the areas {listing(ends[~valid].unique())}, which are not positions "
-        f"from 0 to {'n - 1' if n is None else n - 1}. Count areas from 0, or pass ids=."
-    )
+    return found.positions
+
+
+def _numbers(ends: pd.Index, n: int | None) -> np.ndarray:
+    numbers = ends.to_numpy(dtype=float)
+    valid = (numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < (n or np.inf))
+    if not valid.all():
+        raise ValueError(
+            f"The edges name the areas {listing(ends[~valid].unique())}, which are not positions "
+            f"from 0 to {'n - 1' if n is None else n - 1}. Count areas from 0, or pass ids=."
+        )
+    return numbers.astype(np.int64)
 
 
 def lattice_adjacency(rows: int, cols: int, neighbors: str) -> sp.csr_array:

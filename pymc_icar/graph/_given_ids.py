@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar._messages import ReliabilityWarning, listing, warn
-from pymc_icar.graph._ids import checked_ids, counts_from, find, is_numbering, is_row_numbers
+from pymc_icar.graph._ids import Match, checked_ids, could_be_ids, find, is_numbering
 from pymc_icar.graph._parsed import Parsed
 
 _REMEDY = (
@@ -19,17 +19,18 @@ def _underscored(ids: pd.Index) -> pd.Index:
     return ids.astype(str).str.strip().str.replace(r"\s", "_", regex=True)
 
 
-def positions_in(own: pd.Index, given: pd.Index) -> np.ndarray:
+def find_written(own: pd.Index, given: pd.Index) -> Match:
     """As `find`, but also for ids whose spaces were written as underscores, as by libpysal."""
     found = find(own, given)
-    if (found < 0).any() and (written := _underscored(given)).is_unique:
-        return np.where(found < 0, find(own, written), found)
+    if not found.complete and (written := _underscored(given)).is_unique:
+        underscored = find(own, written).positions
+        return Match(own, np.where(found.positions < 0, underscored, found.positions))
     return found
 
 
 def _shares_ids(own: pd.Index, given: pd.Index) -> bool:
     own, given = (_underscored(ids).str.casefold().unique() for ids in (own, given))
-    return bool((find(own, given) >= 0).any())
+    return bool((find(own, given).positions >= 0).any())
 
 
 def _warn_of_renaming(doubt: str) -> None:
@@ -46,8 +47,8 @@ def _check_renaming(own: pd.Index, given: pd.Index, ordered: bool, resorted: boo
     if ordered and (counts or not _shares_ids(own, given)):
         return
     fault = (
-        f"the file's areas {listing(own[positions_in(own, given) < 0])} are not in ids, which has "
-        f"{listing(given[find(given, own) < 0])}"
+        f"the file's areas {listing(find_written(own, given).unknown)} are not in ids, which has "
+        f"{listing(find(given, own).unknown)}"
     )
     if not (ordered and record_numbers):
         raise ValueError(f"The areas cannot be matched: {fault}. {_REMEDY}")
@@ -59,15 +60,16 @@ def _order_and_ids(
 ) -> tuple[np.ndarray, pd.Index]:
     """The file's area for each given id. The other arguments are those of `Parsed`."""
     if own is not None:
-        if counts_from(pd.Index(places := positions_in(own, given)), 0):
-            return np.argsort(places), given.rename(own.name) if given.name is None else given
+        if (found := find_written(own, given)).one_to_one:
+            named = given.rename(own.name) if given.name is None else given
+            return np.argsort(found.positions), named
         _check_renaming(own, given, ordered, resorted=listed is not None)
     both_count = is_numbering(given) and (own is None or is_numbering(own))
     if own is not None and both_count:
         lines = own if listed is None else listed
         shifted = given.astype(np.int64) - given.min() + own.min()
         if shifted[shifted.isin(lines)].equals(lines):
-            return find(shifted, own), given  # The numbers and the order of the lines agree.
+            return find(shifted, own).positions, given  # The numbers and the lines' order agree.
     if listed is not None:
         _warn_of_renaming(f"they went by their numbers, but the file lists {listing(listed, 4)}")
     elif both_count and not given.is_monotonic_increasing:
@@ -84,27 +86,21 @@ def with_ids(parsed: Parsed, given: pd.Index) -> Parsed:
 
 def _id_column(table: Any, given: pd.Index) -> pd.Index | None:
     """The column of a map that has the name of the given ids, or else that holds them."""
-    columns = {
-        name: pd.Index(column, name=name)
-        for name, column in table.items()
-        if (pd.api.types.is_numeric_dtype(column) or pd.api.types.is_string_dtype(column))
-        and column.is_unique
-        and not column.hasnans
-    }
+    columns = {name: pd.Index(column) for name, column in table.items() if could_be_ids(column)}
     if given.name in columns:
         return columns[given.name]
     if is_numbering(given) and given.is_monotonic_increasing:
         return None  # A column of 1 to n in another order may as well be a rank.
-    places = {name: pd.Index(find(column, given)) for name, column in columns.items()}
-    holding = {name: found for name, found in places.items() if counts_from(found, 0)}
-    if any(map(is_row_numbers, holding.values())):
+    matches = [find(column, given) for column in columns.values()]
+    holding = {found.labels.name: found for found in matches if found.one_to_one}
+    if any(found.in_order for found in matches):
         return None
     if not holding:
         # Ids that are mostly a column's are mistyped, not new. Numbers may overlap by chance.
-        near = (columns[name] for name, found in places.items() if (found >= 0).mean() > 0.5)
+        near = (found.labels for found in matches if (found.positions >= 0).mean() > 0.5)
         return next((column for column in near if not pd.api.types.is_numeric_dtype(column)), None)
     first, *others = holding
-    if not all(holding[name].equals(holding[first]) for name in others):
+    if any((holding[name].positions != holding[first].positions).any() for name in others):
         raise ValueError(
             f"The map's columns {listing(holding)} hold the given ids in different orders. Say "
             f"which is meant, as with ids=pandas.Index(ids, name={first!r})."

@@ -1,6 +1,12 @@
-"""Areas' ids: what makes them valid, and how labels are found among them."""
+"""Areas' ids, and the one rule by which labels are matched to them.
 
-from typing import Any
+A label is the id that it equals, or else the one that it spells another way (see `comparable`).
+Labels that are all ids go by id. Others go by position if either side merely counts its rows, and
+are otherwise refused by name. `find` does the matching; a caller says only where its labels come
+from, which numbers it takes for mere counting, and what the remedy is.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +27,11 @@ def counts_from(ids: pd.Index, first: int) -> bool:
 
 def is_numbering(ids: pd.Index) -> bool:
     return counts_from(ids, 0) or counts_from(ids, 1)
+
+
+def could_be_ids(column: pd.Series) -> bool:
+    plain = pd.api.types.is_numeric_dtype(column) or pd.api.types.is_string_dtype(column)
+    return plain and column.is_unique and not column.hasnans
 
 
 def checked_ids(ids: Any, n: int | None = None) -> pd.Index:
@@ -84,12 +95,34 @@ def lookalike_hint(unknown: pd.Index, ids: pd.Index) -> str:
     return ""
 
 
-def find(labels: pd.Index, ids: pd.Index) -> np.ndarray:
-    """Each label's position in the ids, or -1. Numbers match however they are written."""
+class Match(NamedTuple):
+    """Labels, and the position of each among the ids, or -1."""
+
+    labels: pd.Index
+    positions: np.ndarray
+
+    @property
+    def unknown(self) -> pd.Index:
+        return self.labels[self.positions < 0].unique()
+
+    @property
+    def complete(self) -> bool:
+        return bool((self.positions >= 0).all())
+
+    @property
+    def one_to_one(self) -> bool:
+        return counts_from(pd.Index(self.positions), 0)
+
+    @property
+    def in_order(self) -> bool:
+        return is_row_numbers(pd.Index(self.positions))
+
+
+def find(labels: pd.Index, ids: pd.Index) -> Match:
     labels = labels.to_flat_index()
     exact = ids.get_indexer(labels)
-    if exact.min(initial=0) >= 0:
-        return exact
+    if (found := Match(labels, exact)).complete:
+        return found
     loose, known = comparable(labels), comparable(ids)
     ambiguous = known.duplicated(keep=False)
     if (at_fault := (exact < 0) & loose.isin(known[ambiguous])).any():
@@ -98,17 +131,16 @@ def find(labels: pd.Index, ids: pd.Index) -> np.ndarray:
             f"{listing(ids[ambiguous])}, which differ only by leading zeros. Read the ids as "
             "text, as with pandas.read_csv(dtype=str)."
         )
-    positions = np.r_[np.flatnonzero(~ambiguous), -1]
-    return np.where(exact >= 0, exact, positions[known[~ambiguous].get_indexer(loose)])
+    positions = np.r_[np.flatnonzero(~ambiguous), -1][known[~ambiguous].get_indexer(loose)]
+    return Match(labels, np.where(exact >= 0, exact, positions))
 
 
 def positions_of(labels: pd.Index, ids: pd.Index) -> np.ndarray:
-    areas = find(labels, ids)
-    if (areas < 0).any():
-        unknown = labels.to_flat_index()[areas < 0].unique()
+    """For the rows of a table, which must all lie in areas."""
+    if not (found := find(labels, ids)).complete:
         raise ValueError(
-            f"The rows {listing(unknown)} of data are not areas of W, whose ids are "
-            f"{listing(ids, 4)}.{lookalike_hint(unknown, ids)} Give both the same ids: index the "
-            "table by them, or name their column with area=."
+            f"The rows {listing(found.unknown)} of data are not areas of W, whose ids are "
+            f"{listing(ids, 4)}.{lookalike_hint(found.unknown, ids)} Give both the same ids: index "
+            "the table by them, or name their column with area=."
         )
-    return areas
+    return found.positions

@@ -111,16 +111,13 @@ def in_numbered_order(matrix: sp.csr_array, ids: pd.Index) -> Parsed:
 def link_matrix(
     origins: np.ndarray, ends: pd.Index, ids: pd.Index, weights: np.ndarray | None = None
 ) -> sp.csr_array:
-    targets = find(ends, ids)
-    if (targets < 0).any():
+    if not (targets := find(ends, ids)).complete:
         raise ValueError(
-            f"The neighbours {listing(ends[targets < 0].unique())} are not areas of the file, "
+            f"The neighbours {listing(targets.unknown)} are not areas of the file, "
             f"whose areas are {listing(ids, 4)}. Name areas and neighbours by the same ids."
         )
-    links = pd.DataFrame(
-        {"i": origins, "j": targets, "weight": 1.0 if weights is None else weights}
-    )
-    links = links.drop_duplicates()
+    links = pd.DataFrame({"i": origins, "j": targets.positions})
+    links = links.assign(weight=1.0 if weights is None else weights).drop_duplicates()
     if (clashes := links.duplicated(["i", "j"])).any():
         raise ValueError(
             f"The areas {listing(ids[links['i'][clashes]])} list a link with two weights. "

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pymc_icar._messages import listing
 from pymc_icar.graph._checks import asymmetry, square_matrix
-from pymc_icar.graph._ids import checked_ids, find, is_row_numbers
+from pymc_icar.graph._ids import checked_ids, could_be_ids, find, is_row_numbers
 from pymc_icar.graph._weights import before_standardising, is_row_standardised
 
 
@@ -32,8 +32,7 @@ def fingerprints(table: Any, most: int = 4) -> pd.DataFrame:
     kept: dict[Any, Any] = {}
     if isinstance(table, pd.DataFrame) and table.columns.is_unique:
         for name, column in table.items():
-            plain = pd.api.types.is_numeric_dtype(column) or pd.api.types.is_string_dtype(column)
-            if len(kept) < most and plain and column.is_unique and not column.hasnans:
+            if len(kept) < most and could_be_ids(column):
                 kept[name] = column.to_numpy(copy=True)
     return pd.DataFrame(kept)
 
@@ -71,12 +70,11 @@ def _from_links(
 
 def _from_frame(frame: pd.DataFrame) -> tuple[Any, pd.Index | None]:
     rows, columns = checked_ids(frame.index), checked_ids(frame.columns)
-    order = find(rows, columns)
-    if order.min(initial=0) >= 0:
-        return frame.iloc[:, order], None if is_row_numbers(rows) else rows
+    if (found := find(rows, columns)).complete:
+        return frame.iloc[:, found.positions], None if is_row_numbers(rows) else rows
     if is_row_numbers(rows) or is_row_numbers(columns):
         return frame, columns if is_row_numbers(rows) else rows
     raise ValueError(
-        f"The rows {listing(rows[order < 0])} of W have no column of the same name. "
+        f"The rows {listing(found.unknown)} of W have no column of the same name. "
         "Label its rows and columns with the same ids."
     )

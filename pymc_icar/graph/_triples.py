@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar._messages import listing
-from pymc_icar.graph._given_ids import positions_in
+from pymc_icar.graph._given_ids import find_written
 from pymc_icar.graph._ids import checked_ids, find, is_numbering
 from pymc_icar.graph._parsed import (
     TRUNCATED,
@@ -44,16 +44,16 @@ def _triples(
     _check_lines(lines, open_end)
     origins, ends = (typed([line[k] for line in lines]) for k in (0, 1))
     listed = origins.unique()
-    _check_both_directions(lines, ends[find(ends, listed) < 0].unique())
-    if given is not None and ((found := positions_in(listed, given)) >= 0).all():
+    _check_both_directions(lines, find(ends, listed).unknown)
+    if given is not None and (found := find_written(listed, given)).complete:
         # The others are islands, which need no line.
-        islands = checked_ids(given, n).delete(found)
+        islands = checked_ids(given, n).delete(found.positions)
         ids = listed.append(islands) if len(islands) else listed
     else:
         ids = _all_areas(listed, len(listed) if n is None else n)
     weights = as_weights([line[2] for line in lines]) if weighted else np.ones(len(lines))
     weights = np.where([marks_island(*line) for line in lines], 0, weights)
-    matrix = link_matrix(find(origins, ids), ends, ids, weights)
+    matrix = link_matrix(find(origins, ids).positions, ends, ids, weights)
     resorted = is_numbering(ids) and not listed.is_monotonic_increasing
     return Parsed(matrix, ids.rename(column), listed=listed if resorted else None)
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_icar._messages import DisconnectedGraphWarning, listing, warn
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._ids import counts_from, find, is_row_numbers
+from pymc_icar.graph._ids import find, is_row_numbers
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._polygons import closing_tolerance
 
@@ -43,7 +43,7 @@ def numbered_as(labels: pd.Index, graph: ArealGraph) -> ArealGraph:
     """The graph with its file's own numbers from 1 as ids, if the rows' labels count that way."""
     if graph._ids is not None or not graph._counts_from_one:
         return graph
-    numbers = find(labels, pd.RangeIndex(graph.n + 1))
+    numbers = find(labels, pd.RangeIndex(graph.n + 1)).positions
     if numbers.min(initial=1) <= 0:
         return graph
     if graph.n not in numbers:
@@ -59,8 +59,7 @@ def check_order(what: str, labels: pd.Index, graph: ArealGraph) -> None:
     """For values that go by position: labels that are the graph's ids must be in its order."""
     if len(labels) != graph.n or is_row_numbers(labels):
         return
-    areas = pd.Index(find(labels, graph.ids))
-    if counts_from(areas, 0) and not is_row_numbers(areas):
+    if (found := find(labels, graph.ids)).one_to_one and not found.in_order:
         raise ValueError(
             f"{what} has the areas in another order than W: {listing(labels, 3)}, against "
             f"{listing(graph.ids, 3)}. Reorder it by the graph's ids, as with .loc[graph.ids]."
