@@ -2,30 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_icar._checks import check_finite, check_weights
-from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data import _formula
 from pymc_icar.data._columns import checked_table, labels_of, row_values
-from pymc_icar.data._matching import area_polygons, match_rows
+from pymc_icar.data._matching import area_shapes, match_new_rows, match_rows
 from pymc_icar.data._syntax import Parts, parse
-from pymc_icar.data._witnesses import (
-    check_against_map,
-    check_fingerprints,
-    confirmed_by_shapes,
-)
 from pymc_icar.engines._rows import Rows
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._files import named_format, read_map
-from pymc_icar.graph._ids import ascending, is_row_numbers, positions_of
-from pymc_icar.graph._sources import geometry_of
-from pymc_icar.graph._use import as_graph, laplacian_of, numbered_as
+from pymc_icar.graph._ids import ascending
+from pymc_icar.graph._use import laplacian_of
 
 
 @dataclass(frozen=True)
@@ -123,38 +113,6 @@ def _without_tuples(labels: pd.Index) -> pd.Index:
     return labels
 
 
-def _graph(W: Any, geometry: Any, labels: pd.Index | None, table: pd.DataFrame) -> ArealGraph:
-    """Polygons take their ids from the column of areas."""
-    if W is None and geometry is None:
-        raise ValueError(
-            "There is no graph: pass the neighbours as W, or a GeoDataFrame of polygons as data."
-        )
-    if isinstance(W, str | PathLike) and named_format(Path(W), None) == "map":
-        W = read_map(Path(W).expanduser())
-    if W is None:
-        if labels is not None:
-            geometry, table = area_polygons(geometry, labels), table[~labels.duplicated()]
-        return as_graph(ArealGraph._from_shapes(geometry, table))
-    if (
-        labels is not None
-        and geometry_of(W) is not None
-        and labels.name in getattr(W, "columns", ())
-    ):
-        W = W.set_index(labels_of("area", labels.name, W))
-        W = W if W.index.is_unique else area_polygons(W.geometry, W.index)
-    return as_graph(W)
-
-
-def _shapes(geometry: Any, areas: np.ndarray, graph: ArealGraph) -> Any:
-    """The graph's own, unless the table has a polygon for each area or the graph has none."""
-    if geometry is None or len(np.unique(areas)) < graph.n:
-        return graph._geometry
-    polygons = geometry.geom_type.isin(["Polygon", "MultiPolygon"]).all()
-    if graph._geometry is not None and not (polygons and len(areas) == graph.n):
-        return graph._geometry
-    return area_polygons(geometry, pd.Index(areas)).sort_index()
-
-
 def _check_trials_source(parts: Parts, takes_trials: bool, trials: Any) -> None:
     if parts.trials is not None and (not takes_trials or trials is not None):
         raise ValueError(
@@ -186,26 +144,14 @@ def prepare(
     _check_trials_source(parts, takes_trials, trials)
     y, own_trials = _formula.response(parts, table)
     coding, X, own_offset = _formula.covariates(parts, table)
-    graph = _graph(W, geometry, labels, table)
-    if labels is None:
-        areas, ids = match_rows(table, graph, has_shapes=geometry is not None)
-    else:
-        graph = numbered_as(labels, graph)
-        areas = positions_of(labels, graph.ids)
-        ids = graph.ids.rename(graph.ids.name or labels.name)
-    if W is not None:
-        confirmed_by_shapes(geometry, areas, graph._geometry)
-        check_fingerprints(table, areas, graph)
-        check_against_map(table, geometry, areas, graph)
-    totals = own_trials if trials is None else trials
-    table_rows = _table_rows(table, areas, X, own_offset, weights, offset, totals, log_exposure)
+    graph, areas, ids = match_rows(table, geometry, labels, W)
+    given = {"area": area, "weights": weights, "offset": offset, "trials": trials}
+    values = given | {"trials": own_trials if trials is None else trials}
+    table_rows = _table_rows(table, areas, X, own_offset, values, log_exposure)
     fitted = np.flatnonzero(~np.isnan(y))
     check_weights(table_rows.weights[fitted], table.index[fitted])
     fitted = fitted[np.argsort(areas[fitted], kind="stable")]
-    shapes, given = (
-        _shapes(geometry, areas, graph),
-        {"area": area, "weights": weights, "offset": offset, "trials": trials},
-    )
+    shapes = area_shapes(geometry, areas, graph)
     return RegressionData(
         formula=formula,
         graph=graph,
@@ -227,17 +173,14 @@ def _table_rows(
     areas: np.ndarray,
     X: np.ndarray,
     own_offset: np.ndarray,
-    weights: Any,
-    offset: Any,
-    trials: Any,
+    given: dict[str, Any],
     log_exposure: bool,
 ) -> TableRows:
     """The formula's own offset is added to the argument."""
-    offset = own_offset + row_values("offset", offset, table, 0.0)
+    offset = own_offset + row_values("offset", given["offset"], table, 0.0)
     check_finite("offset", np.maximum(offset, 0) if log_exposure else offset, table.index)
-    weights = row_values("weights", weights, table, 1.0)
-    if trials is not None:
-        trials = row_values("trials", trials, table, 1.0)
+    weights = row_values("weights", given["weights"], table, 1.0)
+    trials = None if given["trials"] is None else row_values("trials", given["trials"], table, 1.0)
     return TableRows(table.index.copy(), areas, X, weights, offset, trials)
 
 
@@ -252,33 +195,5 @@ def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> Tabl
     if given["trials"] is None:
         given = given | {"trials": data.coding.trials(table)}
     X, own_offset = data.coding.apply(table)
-    row_numbers = is_row_numbers(table.index)
-    if given["area"] is None and row_numbers and data.ids.name in table.columns:
-        given = given | {"area": data.ids.name}
-    if given["area"] is not None:
-        areas = positions_of(labels_of("area", given["area"], table), data.ids)
-    elif row_numbers and len(table) == data.graph.n and not table.index.isin(data.ids).all():
-        areas = np.arange(data.graph.n)
-    else:
-        areas = positions_of(table.index, data.ids)
-    confirmed = confirmed_by_shapes(geometry, areas, data.geometry)
-    if given["area"] is None and row_numbers and not confirmed:
-        _warn_unless_recognised(data, table.index, areas, X)
-    values = given["weights"], given["offset"], given["trials"]
-    return _table_rows(table, areas, X, own_offset, *values, data.log_exposure)
-
-
-def _warn_unless_recognised(
-    data: RegressionData, index: pd.Index, areas: np.ndarray, X: np.ndarray
-) -> None:
-    """Row numbers are also the index of a table that was made from scratch, or reset."""
-    known, count = data.table, len(index)
-    same_areas = np.array_equal(areas, known.area[:count])
-    same_rows = np.array_equal(X, known.X[:count])
-    resorted = not same_rows and np.array_equal(np.sort(X, axis=0), np.sort(known.X, axis=0))
-    if resorted or not (same_areas and (same_rows or index.equals(known.index))):
-        warn(
-            f"The index of new_data is plain row numbers, so its rows are placed in the areas "
-            f"{listing(data.ids[areas])}. If they lie elsewhere, name a column of ids with area=.",
-            ReliabilityWarning,
-        )
+    areas = match_new_rows(table, geometry, given["area"], X, data)
+    return _table_rows(table, areas, X, own_offset, given, data.log_exposure)

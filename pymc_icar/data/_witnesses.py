@@ -10,16 +10,29 @@ from scipy.spatial import KDTree
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._copies import check_no_copies
-from pymc_icar.graph._ids import counts_from, find
+from pymc_icar.graph._ids import find
+from pymc_icar.graph._use import origin_of
 
 # Of the areas, the share whose nearest area is a neighbour is near 1 in any geographic graph.
 _LEAST_LOCAL_SHARE = 0.25
 _LEAST_AREAS_TO_JUDGE = 20
+_RESORTED = (
+    "those they are matched to, as after sorting a table and resetting its index. Give the table "
+    "and the graph the same ids, or build the graph from this table."
+)
 
 
-def check_fingerprints(table: pd.DataFrame, areas: np.ndarray, graph: ArealGraph) -> None:
+def check_witnesses(table: pd.DataFrame, shapes: Any, areas: np.ndarray, graph: ArealGraph) -> None:
+    origin = origin_of(graph)
+    confirmed_by_shapes(shapes, areas, origin.geometry)
+    _check_fingerprints(table, areas, origin.fingerprints)
+    one_an_area = len(areas) == len(np.unique(areas)) == graph.n
+    if shapes is not None and origin.geometry is None and one_an_area:
+        _check_against_map(table, shapes, areas, graph)
+
+
+def _check_fingerprints(table: pd.DataFrame, areas: np.ndarray, known: pd.DataFrame) -> None:
     """Refuse rows whose values are all those of another area in the graph's own table."""
-    known = graph._fingerprints
     names = list(known.columns.intersection(table.columns))
     # One measurement alone may have been shuffled on purpose.
     if not names or (len(names) == 1 and pd.api.types.is_float_dtype(known[names[0]])):
@@ -28,8 +41,7 @@ def check_fingerprints(table: pd.DataFrame, areas: np.ndarray, graph: ArealGraph
     if found.min() >= 0 and (found == found[0]).all() and (moved := found[0] != areas).any():
         raise ValueError(
             f"By their columns {listing(names)}, the rows {listing(table.index[moved])} are other "
-            "areas than those they are matched to, as after sorting a table and resetting its "
-            "index. Give the table and the graph the same ids, or build the graph from this table."
+            f"areas than {_RESORTED}"
         )
 
 
@@ -49,21 +61,16 @@ def _local_share(links: sp.csr_array, bounds: np.ndarray) -> float:
     return float(np.mean((links[sample, nearest[:, 1]] > 0) | (distances[:, 1] == 0)))
 
 
-def check_against_map(
+def _check_against_map(
     table: pd.DataFrame, shapes: Any, areas: np.ndarray, graph: ArealGraph
 ) -> None:
     """Hold a graph that was built elsewhere against the table's own shapes."""
-    if shapes is None or graph._geometry is not None or len(areas) != graph.n:
-        return
-    if not counts_from(pd.Index(areas), 0):
-        return
-    weights = graph._weights
+    weights = graph.adjacency
     links = weights[areas][:, areas]
     # A graph of areas by years may link each area to itself a year later, but makes no triangle.
     check_no_copies(shapes, links, table, among_triangles=True)
-    listed = (
-        np.arange(graph.n) if graph._listed is None else find(graph._listed, graph.ids).positions
-    )
+    in_file = origin_of(graph).listed
+    listed = np.arange(graph.n) if in_file is None else find(in_file, graph.ids).positions
     bounds = shapes.bounds.to_numpy()
     if len(listed) == graph.n and not np.array_equal(listed, areas):
         by_position = _typical_length(weights[listed][:, listed], bounds)
@@ -86,15 +93,12 @@ def confirmed_by_shapes(shapes: Any, areas: np.ndarray, area_shapes: Any) -> boo
     """Whether every row has its area's shape. A row with another area's shape is an error."""
     if shapes is None or area_shapes is None:
         return False
-    given, known = (
-        pd.util.hash_pandas_object(s.bounds, index=False) for s in (shapes, area_shapes)
-    )
+    bounds = shapes.bounds
+    given = pd.util.hash_pandas_object(bounds, index=False)
+    known = pd.util.hash_pandas_object(area_shapes.bounds, index=False)
     own = given.to_numpy() == known.to_numpy()[areas]
-    misplaced = ~own & given.isin(known).to_numpy() & shapes.bounds.notna().all(axis=1).to_numpy()
+    misplaced = ~own & given.isin(known).to_numpy() & bounds.notna().all(axis=1).to_numpy()
     if misplaced.any():
-        raise ValueError(
-            f"The rows {listing(shapes.index[misplaced])} have the shapes of other areas than "
-            "those they are matched to, as after sorting a table and resetting its index. Give "
-            "the table and the graph the same ids, or build the graph from this table."
-        )
+        rows = listing(shapes.index[misplaced])
+        raise ValueError(f"The rows {rows} have the shapes of other areas than {_RESORTED}")
     return bool(own.all())

@@ -318,13 +318,12 @@ class ArealGraph:
             if self.n_components > 1:
                 added = shortest_links(self._shapes(geometry, ", or the links"), self.components)
         else:
-            given = sp.triu(
-                edge_adjacency(links, None, self.ids, None, by_id=True)[0], format="coo"
-            )
+            matrix, _ = edge_adjacency(links, None, self.ids, None, by_id=True)
+            given = sp.triu(matrix, format="coo")
             pairs = zip(given.row.tolist(), given.col.tolist(), strict=True)
             added = [(i, j, np.nan) for i, j in pairs if not self._operator.adjacency[i, j]]
         weight = np.median(self._weights.data) if self._weights.nnz else 1.0
-        ends = np.array([link[:2] for link in added], dtype=int).reshape(-1, 2)
+        ends = _ends(added)
         upper = sp.csr_array((np.full(len(ends), weight), ends.T), shape=self._weights.shape)
         graph = copy.copy(self)
         graph._set(square_matrix(self._weights + upper + upper.T), self._ids)
@@ -345,8 +344,7 @@ class ArealGraph:
         """Draw the edges over the map, marking islands and added links; return the axes."""
         on_grid = geometry is None and self._lattice_shape is not None
         shapes = None if on_grid else self._shapes(geometry, "")
-        added = np.array([link[:2] for link in self._added], dtype=int)
-        return draw_graph(self._weights, shapes, self._lattice_shape, added, ax)
+        return draw_graph(self._weights, shapes, self._lattice_shape, _ends(self._added), ax)
 
     def write(self, path: str | PathLike[str], format: str | None = None) -> None:
         """Save as ``"gal"`` (suffix .gal), which keeps the ids, or as ``"inla"`` (.graph)."""
@@ -373,9 +371,13 @@ class ArealGraph:
             parts.append(f"{_counted(len(islands), 'island')}: {listing(islands, 5)}")
         if self._added:
             ids = self.ids
-            pairs = (tuple(ids[list(link[:2])].tolist()) for link in self._added)
+            pairs = (tuple(ids[ends].tolist()) for ends in _ends(self._added))
             parts.append(f"added: {listing(pairs, 5)}")
         return f"ArealGraph({', '.join(parts)})"
+
+
+def _ends(links: Sequence[tuple[int, int, float]]) -> np.ndarray:
+    return np.array([(first, second) for first, second, _ in links], dtype=int).reshape(-1, 2)
 
 
 def _counted(count: int, noun: str) -> str:

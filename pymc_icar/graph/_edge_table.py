@@ -47,8 +47,9 @@ def _split(text: str) -> tuple[_Rows, str]:
         raise ValueError(f"It is not a table ({error}). Look for an unclosed quote.") from None
 
 
-def _names_ends(row: list[str]) -> bool:
-    return sum(bool(_END.fullmatch(name)) for name in row) >= 2
+def _headed(role: re.Pattern[str], names: Sequence[object]) -> list[int]:
+    """The columns whose headings give them this role, in a file or a DataFrame."""
+    return [k for k, name in enumerate(names) if role.fullmatch(str(name))]
 
 
 def _without_title(rows: _Rows, delimiter: str) -> _Rows:
@@ -85,7 +86,7 @@ def _table(text: str) -> _Rows:
     rows, delimiter = _split(text)
     rows = _without_title(rows, delimiter)
     width = len(rows[-1] if len(rows) < 3 and len(rows[-1]) > 1 else rows[min(1, len(rows) - 1)])
-    if len(rows[0]) == width - 1 and _names_ends(rows[0]) and _has_row_names(rows):
+    if len(rows[0]) == width - 1 and len(_headed(_END, rows[0])) >= 2 and _has_row_names(rows):
         rows[0] = ["", *rows[0]]  # R's write.table gives the row names no heading.
     width = max(width, 2)
     if uneven := [delimiter.join(row) for row in rows if len(row) != width]:
@@ -114,7 +115,7 @@ def _has_header(rows: _Rows) -> bool:
         return True  # The row names of R and pandas.
     if any(end in others or end[:1].isdigit() for end in first[:2]):
         return False
-    if _names_ends(first) or all(end[:1].isdigit() for end in others):
+    if len(_headed(_END, first)) >= 2 or all(end[:1].isdigit() for end in others):
         return True
     if len(first) == 3 and not is_number(first[0]):
         return not re.match(r"[-+.\d]", first[2])
@@ -127,14 +128,11 @@ def _has_header(rows: _Rows) -> bool:
 
 def named_order(names: Sequence[object]) -> list[int] | None:
     """Of the two areas and any weight, where a table's headings have them elsewhere than first."""
-    ends, weights = (
-        [k for k, name in enumerate(names) if pattern.fullmatch(str(name))]
-        for pattern in (_END, _WEIGHT)
-    )
+    ends, weights = _headed(_END, names), _headed(_WEIGHT, names)
     if len(ends) != 2 or (ends == [0, 1] and len(names) <= 3):
         return None
     others = [name for k, name in enumerate(names) if k not in ends + weights]
-    if len(weights) == 1 or all(_ROW_NAME.fullmatch(str(name)) for name in others):
+    if len(weights) == 1 or len(_headed(_ROW_NAME, others)) == len(others):
         return ends + weights
     raise ValueError(
         f"Is one of the columns {listing(others)} a weight? Pass the two columns of areas alone, "
@@ -183,13 +181,13 @@ def _by_position(rows: _Rows, names: list[str]) -> list[int]:
 def _by_name(rows: _Rows, names: list[str], weighted: bool | None) -> list[int]:
     """The columns of the two areas, and of the weight if there is one."""
     columns = [k for k, name in enumerate(names) if k or name or len(names) == 2]
-    ends = [k for k in columns if _END.fullmatch(names[k])]
+    ends, weights = _headed(_END, names), _headed(_WEIGHT, names)
     if len(ends) != 2:
-        named, ends = ends, [k for k in columns if not _WEIGHT.fullmatch(names[k])]
+        named, ends = ends, [k for k in columns if k not in weights]
         if len(ends) == 3 and named == ends[2:]:
             raise _unclear(names)
     if len(columns) == 2 or (len(ends) != 2 and len(columns) == 3):
-        if len(columns) == 3 and weighted is None and not _WEIGHT.fullmatch(names[columns[2]]):
+        if len(columns) == 3 and weighted is None and columns[2] not in weights:
             raise ValueError(
                 f"Is the column {names[columns[2]]!r} a weight? Pass weights=True or False, or if "
                 f"the areas are not the first two of {listing(names)}, name them with columns=."
@@ -199,11 +197,10 @@ def _by_name(rows: _Rows, names: list[str], weighted: bool | None) -> list[int]:
     if len(ends) != 2:
         raise _unclear(names)
     others = [k for k in columns if k not in ends]
-    weights = [k for k in others if _WEIGHT.fullmatch(names[k])]
     if weighted is False or len(weights) == 1:
         return ends + weights[:1]
     numeric = [k for k in others if any(map(is_number, _column(rows, k)))]
-    weights = weights or [k for k in numeric if not _ROW_NAME.fullmatch(names[k])]
+    weights = weights or [k for k in numeric if k not in _headed(_ROW_NAME, names)]
     if weighted and len(possible := weights or others) == 1:
         return ends + possible
     if len(weights) == 1:

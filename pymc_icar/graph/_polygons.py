@@ -42,20 +42,14 @@ def polygon_adjacency(geometry: Any, contiguity: str, tolerance: float = 0.0) ->
             "neighbours through ArealGraph.symmetrize."
         )
     shapes = _valid(geometry)
-    test = (
-        {"predicate": "dwithin", "distance": tolerance}
-        if tolerance
-        else {"predicate": "intersects"}
-    )
-    first, second = shapely.STRtree(shapes).query(shapes, **test)
+    predicate = "dwithin" if tolerance else "intersects"
+    first, second = shapely.STRtree(shapes).query(shapes, predicate, tolerance or None)
     first, second = first[first < second], second[first < second]
     if contiguity == "rook":
         if tolerance:
             # Around a shared corner, the sliver in reach has an outline of a few tolerances.
-            reach = shapely.intersection(
-                shapely.buffer(shapes, 2 * tolerance)[first], shapes[second]
-            )
-            border = shapely.length(reach) > 16 * tolerance
+            widened = shapely.buffer(shapes, 2 * tolerance)[first]
+            border = shapely.length(shapely.intersection(widened, shapes[second])) > 16 * tolerance
         else:
             border = shapely.relate_pattern(shapes[first], shapes[second], "****1****")
             border |= shapely.relate_pattern(shapes[first], shapes[second], "2********")
@@ -86,10 +80,8 @@ class _Flat:
         tree = shapely.STRtree(self._shapes[~inside])
         pairs, distances = tree.query_nearest(self._shapes[inside], return_distance=True)
         best = np.lexsort((*pairs, distances))[0]
-        first, second = (
-            np.flatnonzero(inside)[pairs[0, best]],
-            np.flatnonzero(~inside)[pairs[1, best]],
-        )
+        first = np.flatnonzero(inside)[pairs[0, best]]
+        second = np.flatnonzero(~inside)[pairs[1, best]]
         return int(first), int(second), float(distances[best])
 
 
@@ -121,10 +113,12 @@ class _Globe:
 def shortest_links(geometry: Any, labels: np.ndarray) -> list[tuple[int, int, float]]:
     """A minimum spanning tree of the components: each time, the smallest joins its nearest."""
     geographic = geometry.crs is not None and geometry.crs.is_geographic
-    space, labels, links = _Globe(geometry) if geographic else _Flat(geometry), labels.copy(), []
+    space = _Globe(geometry) if geographic else _Flat(geometry)
+    labels, links = labels.copy(), []
     for _ in track(range(labels.max()), "Joining components"):
         present, sizes = np.unique(labels, return_counts=True)
         inside = labels == present[sizes.argmin()]
-        links.append(space.nearest(inside))
-        labels[inside] = labels[links[-1][1]]
+        first, second, distance = space.nearest(inside)
+        links.append((first, second, distance))
+        labels[inside] = labels[second]
     return links

@@ -1,6 +1,6 @@
 """What a model asks of its W: a graph with edges, and a warning if that is in pieces."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,26 @@ def as_graph(W: Any) -> ArealGraph:
 def laplacian_of(graph: ArealGraph) -> Laplacian:
     """The one way from the public class to its linear algebra."""
     return graph._operator
+
+
+class Origin(NamedTuple):
+    """What a graph remembers of its input, as `ArealGraph` describes it."""
+
+    has_ids: bool
+    ordered: bool
+    listed: pd.Index | None
+    geometry: Any
+    lattice_shape: tuple[int, int] | None
+    fingerprints: pd.DataFrame
+
+
+def origin_of(graph: ArealGraph) -> Origin:
+    of_ids = graph._ids is not None, graph._ordered, graph._listed
+    return Origin(*of_ids, graph._geometry, graph._lattice_shape, graph._fingerprints)
+
+
+def graph_of_shapes(geometry: Any, table: pd.DataFrame) -> ArealGraph:
+    return as_graph(ArealGraph._from_shapes(geometry, table))
 
 
 def numbered_as(labels: pd.Index, graph: ArealGraph) -> ArealGraph:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_icar._checks import check_choice
 from pymc_icar.data._data import RegressionData
+from pymc_icar.graph._use import origin_of
 
 _TITLES = {
     "mean": "Spatial effect: mean",
@@ -26,7 +27,7 @@ _RISK_TITLES = {
 
 def check_mappable(data: RegressionData, column: str, risk: bool = False) -> None:
     check_choice("column", column, _RISK_TITLES if risk else _TITLES)
-    if data.geometry is None and data.graph._lattice_shape is None:
+    if data.geometry is None and origin_of(data.graph).lattice_shape is None:
         raise ValueError(
             "There are no shapes to draw. Fit a GeoDataFrame, or join effects() to your own map."
         )
@@ -70,7 +71,7 @@ def _draw(
     before = len(ax.figure.axes)
     legend = style.pop("legend", True)
     if data.geometry is None:
-        image = ax.imshow(values.to_numpy().reshape(data.graph._lattice_shape), **style)
+        image = ax.imshow(values.to_numpy().reshape(origin_of(data.graph).lattice_shape), **style)
         if legend:
             ax.figure.colorbar(image, ax=ax, shrink=0.7, **bar)
     else:
