@@ -72,7 +72,7 @@ def expected_counts(
     b    5.0
     Name: E, dtype: float64
     """
-    table = checked_table(table, "table")[0]
+    table, _ = checked_table(table, "table")
     events = _amounts("cases", cases, table)
     people = _amounts("population", population, table)
     groups = _keys("strata", strata, table) or [np.zeros(len(table))]

@@ -1,12 +1,12 @@
 """Which area each row of a table lies in, by the rule in `graph/_ids.py`."""
 
-from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype, is_integer_dtype, is_numeric_dtype
 
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data._columns import labels_of
@@ -49,25 +49,25 @@ def match_new_rows(
         areas = np.arange(len(ids))
     else:
         areas = positions_of(index if area is None else labels_of("area", area, table), ids)
-    confirmed = confirmed_by_shapes(shapes, areas, data.geometry)
-    # Row numbers are also the index of a table that was made from scratch, or reset.
-    if unlabelled and not confirmed and not _are_fitted_rows(index, areas, X, data):
-        warn(
-            f"The index of new_data is plain row numbers, so its rows are placed in the areas "
-            f"{listing(ids[areas])}. If they lie elsewhere, name a column of ids with area=.",
-            ReliabilityWarning,
-        )
+    if not confirmed_by_shapes(shapes, areas, data.geometry) and unlabelled:
+        _warn_unless_recognised(data, index, areas, X)
     return areas
 
 
-def _are_fitted_rows(
-    index: pd.Index, areas: np.ndarray, X: np.ndarray, data: "RegressionData"
-) -> bool:
+def _warn_unless_recognised(
+    data: "RegressionData", index: pd.Index, areas: np.ndarray, X: np.ndarray
+) -> None:
+    """Row numbers are also the index of a table that was made from scratch, or reset."""
     known = data.table
     same_areas = np.array_equal(areas, known.area[: len(index)])
     same_rows = np.array_equal(X, known.X[: len(index)])
     resorted = not same_rows and np.array_equal(np.sort(X, axis=0), np.sort(known.X, axis=0))
-    return same_areas and not resorted and (same_rows or index.equals(known.index))
+    if resorted or not (same_areas and (same_rows or index.equals(known.index))):
+        warn(
+            f"The index of new_data is plain row numbers, so its rows are placed in the areas "
+            f"{listing(data.ids[areas])}. If they lie elsewhere, name a column of ids with area=.",
+            ReliabilityWarning,
+        )
 
 
 def _own_graph(table: pd.DataFrame, shapes: Any, labels: pd.Index | None) -> ArealGraph:
@@ -99,11 +99,12 @@ def _without_labels(
     if not origin_of(graph).has_ids:
         return _by_position(index, graph), index if index.is_unique else ids
     # Unnamed whole numbers may be no more than what sorting or filtering left of row numbers.
-    numbered = index.name is None and pd.api.types.is_integer_dtype(index)
+    numbered = index.name is None and is_integer_dtype(index)
     whole = len(index) == graph.n
-    in_doubt = numbered or not find(index, ids).complete
-    if in_doubt and (column := _id_column(table, graph)) is not None:
-        return positions_of(checked_ids(column), ids), ids.rename(column.name)
+    if numbered or not find(index, ids).complete:
+        for id_column in (_column_by_name, _column_by_file_order, _column_by_values):
+            if (column := id_column(table, graph)) is not None:
+                return positions_of(checked_ids(column), ids), ids.rename(column.name)
     if whole and is_row_numbers(index) and not has_shapes:  # Shapes are a better witness.
         _warn_of_a_doubtful_order(graph)
     if is_row_numbers(index) and not (whole and counts_from(ids, 0)):
@@ -119,10 +120,9 @@ def _labels(table: pd.DataFrame, name: Any) -> pd.Index:
     return pd.Index(table[name].to_numpy(), name=name)
 
 
-def _by_name(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
+def _column_by_name(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
     """The column with the name of the ids. Files and databases change the case of a name."""
-    ids = graph.ids
-    if ids.name is None:
+    if (ids := graph.ids).name is None:
         return None
     if ids.name in table.columns:
         return _labels(table, ids.name)
@@ -131,29 +131,33 @@ def _by_name(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
     return next((labels for labels in alike if find(labels, ids).complete), None)
 
 
-def _by_file_order(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
+def _column_by_file_order(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
     """A file lists its areas in the order of the column that it was written from."""
     if (listed := origin_of(graph).listed) is not None and len(table) == graph.n:
         for name, column in table.items():
-            if pd.api.types.is_numeric_dtype(column) and pd.Index(column).equals(listed):
+            if is_numeric_dtype(column) and pd.Index(column).equals(listed):
                 return _labels(table, name)
     return None
 
 
-def _by_values(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
+def _column_by_values(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
     """One with the ids in the graph's order, else the only one with all, else one with most."""
     ids = graph.ids
     if len(table) != graph.n or counts_from(ids, 0):
         return None
     holding, nearly = [], []
-    for found in _candidates(table, ids):
-        if found.in_order:
+    for name, column in table.items():
+        labels = pd.Index(column.to_numpy(), name=name)
+        plain = is_numeric_dtype(column) or infer_dtype(labels) == "string"
+        if not plain or find(labels[:10], ids).positions.max() < 0:
+            continue
+        if (found := find(labels, ids)).in_order:
             by_index = is_row_numbers(table.index) or find(table.index, ids).complete
-            return None if origin_of(graph).ordered and by_index else found.labels
+            return None if origin_of(graph).ordered and by_index else labels
         if found.one_to_one:
-            holding.append(found.labels)
+            holding.append(labels)
         elif _is_mistyped(found, graph):
-            nearly.append(found.labels)
+            nearly.append(labels)
     # 1 to n may as well be a rank.
     if len(holding) > 1 or (holding and counts_from(ids, 1)):
         raise ValueError(
@@ -166,29 +170,12 @@ def _by_values(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
     return next(iter(holding + nearly), None)
 
 
-def _candidates(table: pd.DataFrame, ids: pd.Index) -> Iterator[Match]:
-    """The columns with an id among their first entries."""
-    for name, column in table.items():
-        labels = pd.Index(column.to_numpy(), name=name)
-        plain = (
-            pd.api.types.is_numeric_dtype(column) or pd.api.types.infer_dtype(labels) == "string"
-        )
-        if plain and find(labels[:10], ids).positions.max() >= 0:
-            yield find(labels, ids)
-
-
 def _is_mistyped(found: Match, graph: ArealGraph) -> bool:
     """With a few mistyped it is still the ids, unless the others confirm the rows' order."""
     rows = np.flatnonzero(found.positions >= 0)
     most = 2 * len(np.unique(found.positions[rows])) > graph.n
     confirms_order = origin_of(graph).ordered and np.array_equal(found.positions[rows], rows)
     return most and not confirms_order and not counts_from(graph.ids, 1)
-
-
-def _id_column(table: pd.DataFrame, graph: ArealGraph) -> pd.Index | None:
-    """The column that holds the graph's ids, in a table whose index does not."""
-    columns = (step(table, graph) for step in (_by_name, _by_file_order, _by_values))
-    return next((column for column in columns if column is not None), None)
 
 
 def _warn_of_a_doubtful_order(graph: ArealGraph) -> None:

@@ -1,13 +1,10 @@
 """Lists of edges in CSV files, as spreadsheets, R and pandas save them."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from pymc_icar._messages import ReliabilityWarning, listing, warn
-from pymc_icar.graph._edge_table import edge_rows
 from pymc_icar.graph._edges import edge_adjacency
 from pymc_icar.graph._ids import find
 from pymc_icar.graph._parsed import Parsed, as_weights, marks_island, typed, whole
@@ -81,14 +78,7 @@ def _warn_of_strays(pairs: np.ndarray, ids: pd.Index) -> None:
         )
 
 
-def parse_edges(
-    text: str,
-    given: pd.Index | None,
-    weighted: bool | None,
-    header: bool | None,
-    columns: Sequence[str | int] | None,
-) -> Parsed:
-    rows = edge_rows(text, weighted, header, columns)
+def parse_edges(rows: list[list[str]], given: pd.Index | None, weighted: bool | None) -> Parsed:
     weights = np.ones(len(rows))
     if len(rows[0]) == 3 and weighted is not False:
         weights = as_weights([row[2] for row in rows])

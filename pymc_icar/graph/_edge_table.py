@@ -8,7 +8,7 @@ from itertools import chain
 from numbers import Integral
 
 from pymc_icar._messages import listing
-from pymc_icar.graph._parsed import TRUNCATED, ends_within_line, is_number, whole
+from pymc_icar.graph._parsed import check_widths, is_number, whole
 
 _END = re.compile(
     r"((node|area|id)[_. ]?)?"
@@ -89,12 +89,7 @@ def _table(text: str) -> _Rows:
     if len(rows[0]) == width - 1 and len(_headed(_END, rows[0])) >= 2 and _has_row_names(rows):
         rows[0] = ["", *rows[0]]  # R's write.table gives the row names no heading.
     width = max(width, 2)
-    if uneven := [delimiter.join(row) for row in rows if len(row) != width]:
-        cut = ends_within_line(text) and len(uneven) == 1 and len(rows[-1]) < width
-        raise ValueError(
-            f"The lines {listing(uneven, 3)} lack the {width} values of the others. "
-            + (TRUNCATED if cut else "Mend or remove them.")
-        )
+    check_widths(text, rows, width, delimiter, f"lack the {width} values of the others")
     filled = [k for k in range(width) if any(_column(rows, k))]
     if len(filled) < 2:
         raise ValueError("An edge list needs two areas a line, and this has one column.")

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pymc_icar._checks import check_choice
 from pymc_icar.graph._edge_file import parse_edges
+from pymc_icar.graph._edge_table import edge_rows
 from pymc_icar.graph._formats import guessed_format
 from pymc_icar.graph._geobugs import parse_geobugs
 from pymc_icar.graph._given_ids import with_ids
@@ -131,7 +132,7 @@ def read_neighbours(
                 "gwt": lambda: parse_gwt(text, ids, bool(weights)),
                 "arcgis": lambda: parse_arcgis(text, ids, bool(weights)),
                 "geobugs": lambda: parse_geobugs(text, weights is not False),
-                "csv": lambda: parse_edges(text, ids, weights, header, columns),
+                "csv": lambda: parse_edges(edge_rows(text, weights, header, columns), ids, weights),
             }[kind]()
     except ValueError as error:
         raise ValueError(f"{path} cannot be read{f' as {kind}' if kind else ''}. {error}") from None

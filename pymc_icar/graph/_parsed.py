@@ -43,6 +43,13 @@ def ends_within_line(text: str) -> bool:
     return not text.rstrip(" \t").endswith(("\n", "\r"))
 
 
+def check_widths(text: str, rows: list[list[str]], width: int, delimiter: str, fault: str) -> None:
+    if uneven := [delimiter.join(row) for row in rows if len(row) != width]:
+        cut = ends_within_line(text) and len(uneven) == 1 and len(rows[-1]) < width
+        remedy = TRUNCATED if cut else "Mend or remove them."
+        raise ValueError(f"The lines {listing(uneven, 3)} {fault}. {remedy}")
+
+
 def whole(text: str) -> str:
     """Without the forms, such as 3.0 and 3e+00, in which programs write a whole number."""
     if text.isdecimal():

@@ -7,11 +7,10 @@ from pymc_icar._messages import listing
 from pymc_icar.graph._given_ids import find_written
 from pymc_icar.graph._ids import checked_ids, find, is_numbering
 from pymc_icar.graph._parsed import (
-    TRUNCATED,
     Parsed,
     as_weights,
+    check_widths,
     column_name,
-    ends_within_line,
     geoda_header,
     link_matrix,
     marks_island,
@@ -19,29 +18,27 @@ from pymc_icar.graph._parsed import (
     typed,
 )
 
+_NOT_TRIPLES = "are not two areas and a number"
+
 
 def parse_gwt(text: str, given: pd.Index | None, weighted: bool) -> Parsed:
     header, *lines = split_lines(text)
     n, column = geoda_header(header)
-    return _triples(lines, n, column, given, weighted, ends_within_line(text))
+    check_widths(text, lines, 3, " ", _NOT_TRIPLES)
+    return _triples(lines, n, column, given, weighted)
 
 
 def parse_arcgis(text: str, given: pd.Index | None, weighted: bool) -> Parsed:
     header, *lines = split_lines(text)
     if len(header) > 1 or not lines:
         raise ValueError("It needs the name of the ids' column alone on a line, and then links.")
-    return _triples(lines, None, column_name(header[0]), given, weighted, ends_within_line(text))
+    check_widths(text, lines, 3, " ", _NOT_TRIPLES)
+    return _triples(lines, None, column_name(header[0]), given, weighted)
 
 
 def _triples(
-    lines: list[list[str]],
-    n: int | None,
-    column: str | None,
-    given: pd.Index | None,
-    weighted: bool,
-    open_end: bool,
+    lines: list[list[str]], n: int | None, name: str | None, given: pd.Index | None, weighted: bool
 ) -> Parsed:
-    _check_lines(lines, open_end)
     origins, ends = (typed([line[k] for line in lines]) for k in (0, 1))
     listed = origins.unique()
     _check_both_directions(lines, find(ends, listed).unknown)
@@ -55,16 +52,7 @@ def _triples(
     weights = np.where([marks_island(*line) for line in lines], 0, weights)
     matrix = link_matrix(find(origins, ids).positions, ends, ids, weights)
     resorted = is_numbering(ids) and not listed.is_monotonic_increasing
-    return Parsed(matrix, ids.rename(column), listed=listed if resorted else None)
-
-
-def _check_lines(lines: list[list[str]], open_end: bool) -> None:
-    if uneven := [" ".join(line) for line in lines if len(line) != 3]:
-        cut = open_end and len(uneven) == 1 and len(lines[-1]) < 3
-        raise ValueError(
-            f"The lines {listing(uneven, 3)} are not two areas and a number. "
-            + (TRUNCATED if cut else "Mend or remove them.")
-        )
+    return Parsed(matrix, ids.rename(name), listed=listed if resorted else None)
 
 
 def _check_both_directions(lines: list[list[str]], unlisted: pd.Index) -> None:
