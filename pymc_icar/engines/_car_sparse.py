@@ -101,7 +101,8 @@ class SparseBlock(Block):
         return self._tails.setdefault(side, (ties, start))
 
     def _tabulate(self, side: int, function: AtFactor) -> _Half:
-        start, digits = self._tail(side)[1], np.log(1e9 * max(self.n, 1000))
+        _, start = self._tail(side)
+        digits = np.log(1e9 * max(self.n, 1000))
         blank = Series(0.0, start, np.empty(0)), Series(start, np.inf, np.empty(0))
         evaluate = partial(self._evaluate, side, function)
         return _Half(*(each.through(evaluate, int(digits / each.rate)) for each in blank))
@@ -109,7 +110,7 @@ class SparseBlock(Block):
     def _determinant(self, side: int, depth: np.ndarray) -> np.ndarray:
         if self.adjacency.known_values is not None:
             return super()._determinant(side, depth)
-        ties = self._tail(side)[0]
+        ties, _ = self._tail(side)
         if side not in self._log_dets:
             self._log_dets[side] = self._tabulate(side, partial(self._log_det, ties))
         result = np.full((len(depth), 4), float(ties))
@@ -134,7 +135,7 @@ class SparseBlock(Block):
 
         def at(psi: float) -> np.ndarray:
             with pencil.at(self._rho(psi)) as (cholesky, _):
-                inverse = selected_inverse(*cholesky.triangle())
+                inverse = selected_inverse(cholesky.triangle())
             return (loadings @ inverse).multiply(loadings).sum(axis=1)
 
         return at

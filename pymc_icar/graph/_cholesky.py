@@ -1,7 +1,7 @@
 """Sparse Cholesky factors of matrices that share one pattern, by QDLDL or CHOLMOD."""
 
 from importlib.util import find_spec
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,16 @@ CHOLMOD_FROM_AREAS = 100_000
 _MOST_WORKERS = 8
 
 
+class Triangle(NamedTuple):
+    """A[order][:, order] = (I + L) diag(pivots) (I + L)'. The first three are L by columns."""
+
+    starts: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+    pivots: np.ndarray
+    order: np.ndarray
+
+
 class Cholesky(Protocol):
     """Built from the upper triangle of a matrix. One thread at a time may use it."""
 
@@ -25,11 +35,8 @@ class Cholesky(Protocol):
 
     def solve(self, columns: np.ndarray) -> np.ndarray: ...
 
-    def triangle(self) -> tuple[np.ndarray, ...]:
-        """(starts, rows, values, pivots, order), with A[order][:, order] = (I + L) D (I + L)'.
-
-        The first three are L by columns. `factor` must be called again before any other use.
-        """
+    def triangle(self) -> Triangle:
+        """`factor` must be called again before any other use."""
 
 
 class Qdldl:
@@ -47,13 +54,13 @@ class Qdldl:
             self._solver.update(self._upper, upper=True)
         # Its own solve takes one column at a time, which is several times slower.
         lower, pivots, order = self._solver.factors()
-        self._triangle = lower.indptr, lower.indices, lower.data, pivots, order
+        self._triangle = Triangle(lower.indptr, lower.indices, lower.data, pivots, order)
         return pivots
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         return solve_factored(*self._triangle, np.ascontiguousarray(columns))
 
-    def triangle(self) -> tuple[np.ndarray, ...]:
+    def triangle(self) -> Triangle:
         return self._triangle
 
 
@@ -85,7 +92,7 @@ class Cholmod:
         self._cholmod.solve(self._factor, solution, sys=system)
         return np.ascontiguousarray(solution)
 
-    def triangle(self) -> tuple[np.ndarray, ...]:
+    def triangle(self) -> Triangle:
         n = self._upper.size[0]
         order = self.solve(np.arange(n, dtype=float)[:, None], system=7)[:, 0].astype(np.int64)
         # Exporting the factor empties it.
@@ -95,7 +102,8 @@ class Cholmod:
         diagonal = values[starts[:-1]]
         values /= np.repeat(diagonal, np.diff(starts))
         rows, values = np.delete(rows.astype(np.int32), starts[:-1]), np.delete(values, starts[:-1])
-        return (starts - np.arange(n + 1)).astype(np.int32), rows, values, diagonal**2, order
+        starts = (starts - np.arange(n + 1)).astype(np.int32)
+        return Triangle(starts, rows, values, diagonal**2, order)
 
 
 def best_cholesky(areas: int) -> type[Cholesky]:

@@ -1,4 +1,4 @@
-"""Compiled loops over a sparse factor A[order][:, order] = (I + L) D (I + L)'."""
+"""Compiled loops over a sparse factor, which they take as the fields of a `Triangle`."""
 
 import numpy as np
 

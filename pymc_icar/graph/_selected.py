@@ -3,19 +3,19 @@
 import numpy as np
 import scipy.sparse as sp
 
+from pymc_icar.graph._cholesky import Triangle
 from pymc_icar.graph._kernels import invert_on_pattern
 
 
-def inverse_diagonal(*triangle: np.ndarray) -> np.ndarray:
-    """From what Cholesky.triangle returns."""
-    *factor, order = triangle
+def inverse_diagonal(triangle: Triangle) -> np.ndarray:
+    starts, rows, values, pivots, order = triangle
     result = np.empty(len(order))
-    result[order] = invert_on_pattern(*factor)[1]
+    _, result[order] = invert_on_pattern(starts, rows, values, pivots)
     return result
 
 
-def selected_inverse(*triangle: np.ndarray) -> sp.csr_array:
-    """The same wherever the factor has an entry, which it has wherever the matrix has."""
+def selected_inverse(triangle: Triangle) -> sp.csr_array:
+    """Exact wherever the factor has an entry, which it has wherever the matrix has."""
     starts, rows, values, pivots, order = triangle
     below, diagonal = invert_on_pattern(starts, rows, values, pivots)
     first, second = order[rows], np.repeat(order, np.diff(starts))

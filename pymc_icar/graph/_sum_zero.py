@@ -97,7 +97,7 @@ class SumZeroFactor:
         """The covariance's diagonal. It ends the use of this factor."""
         self.key = None
         directions, mixing = self._directions, self._mixing[self._laplacian.labels]
-        variances = inverse_diagonal(*self.cholesky.triangle())
+        variances = inverse_diagonal(self.cholesky.triangle())
         variances -= np.einsum("ni,nij,nj->n", directions, mixing, directions)
         variances[self._laplacian.islands] = 0.0
         return np.maximum(variances, 0.0)
@@ -107,5 +107,5 @@ class SumZeroFactor:
         self.key = None
         first, second, _ = self._laplacian.edges
         directions, mixing = self._directions, self._mixing[self._laplacian.labels[first]]
-        tied = selected_inverse(*self.cholesky.triangle())[first, second]
+        tied = selected_inverse(self.cholesky.triangle())[first, second]
         return tied - np.einsum("ni,nij,nj->n", directions[first], mixing, directions[second])
