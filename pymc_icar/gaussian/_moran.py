@@ -4,6 +4,8 @@ The coefficients integrate out, which leaves a density of log tau_s and the log 
 precision. It is drawn from by rejection under a step function, so that no mode is missed.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_icar._memory import chunks
@@ -13,6 +15,15 @@ from pymc_icar.gaussian._gamma import GammaPrior
 _NEGLIGIBLE = 25.0
 # Above a cell's highest corner: the cells are too small for the density to bulge further.
 _HEADROOM = 0.25
+
+
+class MoranDraws(NamedTuple):
+    """A row a draw."""
+
+    tau_s: np.ndarray
+    sigma2: np.ndarray
+    beta: np.ndarray
+    delta: np.ndarray
 
 
 class GaussianMoran:
@@ -91,8 +102,7 @@ class GaussianMoran:
                 size[axis] /= 2
                 cells = np.vstack([cells, cells + size * np.eye(2)[axis]])
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """tau_s, sigma2, beta and delta, with a row a draw."""
+    def draw(self, count: int, rng: np.random.Generator) -> MoranDraws:
         cells, size, bounds = self._envelope()
         weights, points = np.exp(bounds - bounds.max()), np.zeros((0, 2))
         while len(points) < count:
@@ -117,4 +127,4 @@ class GaussianMoran:
             turned = delta[part] / np.sqrt(precision)
             turned[:, :seen] += noise[part, None] * self._reach * residual / precision[:, :seen]
             delta[part] = turned @ self._to_delta
-        return tau, 1 / noise, beta + self._centre, delta
+        return MoranDraws(tau, 1 / noise, beta + self._centre, delta)

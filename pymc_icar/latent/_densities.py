@@ -1,6 +1,7 @@
-"""Compiled terms of a latent model's log density. Each adds its gradient to the arrays given.
+"""Compiled parts of a latent model's log density. Each adds its gradient to the arrays given.
 
-Infinities stay meaningful: the sampler reads them as a rejected step.
+Compiled code cannot look up a name, so here `hyper` has a slot for each of HYPERPARAMETERS, whether
+or not the model has it. Infinities stay meaningful: the sampler reads them as a rejected step.
 """
 
 from typing import NamedTuple
@@ -9,10 +10,11 @@ import numpy as np
 
 from pymc_icar._compiled import compiled_unchecked, dot
 from pymc_icar.latent._mixing import STEP
+from pymc_icar.latent._model import HYPERPARAMETERS
 from pymc_icar.latent._moran import Mixture
 
 POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(3)
-SIGMA, RHO, TAU_S, ALPHA = range(4)
+SIGMA, RHO, TAU_S, ALPHA = map(HYPERPARAMETERS.index, ("sigma", "rho", "tau_s", "alpha"))
 
 Array = np.ndarray
 
@@ -24,16 +26,20 @@ class Rows(NamedTuple):
     offset: Array
     area: Array
     columns: Array
+    """Z transposed."""
     distinct_y: Array
     repeats: Array
+    """How often each of `distinct_y` occurs."""
 
 
 class Priors(NamedTuple):
     slots: Array
-    """Which of the four hyperparameters each entry of theta is."""
+    """Of the hyperparameters that the model has."""
     gammas: Array
+    """A shape and a rate for each slot."""
     first_logit: float
     cubics: Array
+    """With the one above, the fields of a MixingPrior."""
     covariate_precision: Array
     moran: Mixture
 
@@ -62,62 +68,67 @@ def log_product(values: Array) -> float:
 
 
 @compiled_unchecked
-def hyperprior(priors: Priors, theta: Array, d_theta: Array) -> float:
+def hyperprior(priors: Priors, hyper: Array, d_hyper: Array) -> float:
     """Of all but the Moran precision, which goes with its coefficients."""
     total = 0.0
     for slot in priors.slots:
-        x = theta[slot]
+        x = hyper[slot]
         if slot == TAU_S:
             continue
         if slot != RHO:
-            pull = priors.gammas[slot, 1] * np.exp(x)
-            total += priors.gammas[slot, 0] * x - pull
-            d_theta[slot] += priors.gammas[slot, 0] - pull
+            shape, rate = priors.gammas[slot, 0], priors.gammas[slot, 1]
+            pull = rate * np.exp(x)
+            total += shape * x - pull
+            d_hyper[slot] += shape - pull
             continue
         inside = min(max(x - priors.first_logit, 0.0), STEP * len(priors.cubics))
         piece = min(int(inside / STEP), len(priors.cubics) - 1)
         cubic, t = priors.cubics[piece], inside - STEP * piece
         total += ((cubic[0] * t + cubic[1]) * t + cubic[2]) * t + cubic[3]
         total -= abs(x - priors.first_logit - inside)
-        d_theta[slot] += (3 * cubic[0] * t + 2 * cubic[1]) * t + cubic[2]
+        d_hyper[slot] += (3 * cubic[0] * t + 2 * cubic[1]) * t + cubic[2]
     return total
 
 
 @compiled_unchecked
 def coefficient_prior(
-    priors: Priors, theta: Array, values: Array, d_theta: Array, d_values: Array
+    priors: Priors, hyper: Array, values: Array, d_hyper: Array, d_values: Array
 ) -> float:
-    total, p = 0.0, len(priors.covariate_precision)
+    total = 0.0
+    p = len(priors.covariate_precision)
     for j in range(p):
         pull = dot(priors.covariate_precision[j], values)
         total -= pull * values[j] / 2
         d_values[j] -= pull
     if len(values) > p:
-        total += _moran_prior(priors.moran, theta, values[p:], d_theta, d_values[p:])
+        total += _moran_prior(priors.moran, hyper, values[p:], d_hyper, d_values[p:])
     return total
 
 
 @compiled_unchecked
 def _moran_prior(
-    mixture: Mixture, theta: Array, values: Array, d_theta: Array, d_values: Array
+    mixture: Mixture, hyper: Array, values: Array, d_hyper: Array, d_values: Array
 ) -> float:
     """Of the coefficients and their precision."""
     power, constants, rates, precisions = mixture
-    scale, squares, pulls = np.exp(theta[TAU_S]), values * values / 2, np.empty(len(rates))
+    scale = np.exp(hyper[TAU_S])
+    squares = values * values / 2
+    pulls = np.empty(len(rates))
     for k in range(len(rates)):
         pulls[k] = scale * (rates[k] + dot(precisions[k], squares))
     top = (constants - pulls).max()
     weights = np.exp(constants - pulls - top)
     # numba compiles .sum() once a process, with the fastmath of whichever function asks first.
-    mass, precision = dot(weights, np.ones(len(weights))), np.zeros(len(values))
+    mass = dot(weights, np.ones(len(weights)))
+    precision = np.zeros(len(values))
     for k in range(len(rates)):
         if weights[k] > 1e-20:
             add(precision, scale * weights[k] / mass, precisions[k])
     for j in range(len(values)):
         d_values[j] -= precision[j] * values[j]
     power += len(values) / 2
-    d_theta[TAU_S] += power - dot(weights, pulls) / mass
-    return power * theta[TAU_S] + top + np.log(mass)
+    d_hyper[TAU_S] += power - dot(weights, pulls) / mass
+    return power * hyper[TAU_S] + top + np.log(mass)
 
 
 @compiled_unchecked
@@ -141,7 +152,7 @@ def _log_rising(y: float, alpha: float) -> tuple[float, float]:
 
 
 @compiled_unchecked
-def likelihood(rows: Rows, theta: Array, eta: Array, d_theta: Array) -> float:
+def likelihood(rows: Rows, hyper: Array, eta: Array, d_hyper: Array) -> float:
     """Up to a constant. Replaces eta with the gradient in eta."""
     total, y, size = 0.0, rows.y, rows.size
     if rows.family == POISSON:
@@ -155,7 +166,7 @@ def likelihood(rows: Rows, theta: Array, eta: Array, d_theta: Array) -> float:
             total += y[i] * eta[i] - size[i] * (max(eta[i], 0.0) + np.log1p(odds))
             eta[i] = y[i] - size[i] * (1.0 if eta[i] > 0 else odds) / (1 + odds)
     else:
-        alpha, d_alpha = np.exp(-2 * theta[ALPHA]), 0.0
+        alpha, d_alpha = np.exp(-2 * hyper[ALPHA]), 0.0
         for k in range(len(rows.repeats)):
             value, slope = _log_rising(rows.distinct_y[k], alpha)
             total, d_alpha = total + rows.repeats[k] * value, d_alpha + rows.repeats[k] * slope
@@ -165,5 +176,5 @@ def likelihood(rows: Rows, theta: Array, eta: Array, d_theta: Array) -> float:
             total += y[i] * eta[i] - (y[i] + alpha) * growth
             d_alpha += expected / alpha - growth
             eta[i] = y[i] - expected
-        d_theta[ALPHA] -= 2 * alpha * d_alpha
+        d_hyper[ALPHA] -= 2 * alpha * d_alpha
     return total

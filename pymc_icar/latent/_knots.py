@@ -1,19 +1,29 @@
-"""Where an approximate posterior of theta peaks, and a grid that covers it."""
+"""Where an approximate posterior of the hyperparameters peaks, and a grid that covers it."""
 
 from collections.abc import Callable
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
 from pymc_icar._messages import ReliabilityWarning, warn
 
-# On the scale of theta: where the search starts, its bounds, and the widest first step of the grid.
+
+class _Axis(NamedTuple):
+    """On the whole line: where the search starts, its bounds, and the grid's widest first step."""
+
+    start: float
+    low: float
+    high: float
+    widest: float
+
+
 _AXES = {
-    "sigma": (-1.0, -14.0, 4.0, 0.4),
-    "rho": (0.0, -8.0, 8.0, 0.8),
-    "tau_s": (0.0, -16.0, 20.0, 0.6),
-    "alpha": (-1.0, -8.0, 4.0, 0.4),
+    "sigma": _Axis(-1.0, -14.0, 4.0, 0.4),
+    "rho": _Axis(0.0, -8.0, 8.0, 0.8),
+    "tau_s": _Axis(0.0, -16.0, 20.0, 0.6),
+    "alpha": _Axis(-1.0, -8.0, 4.0, 0.4),
 }
 _GROWTH = 1.25
 _DROP = 12.0
@@ -22,26 +32,26 @@ Height = Callable[[np.ndarray], float]
 
 
 def find_mode(height: Height, names: list[str]) -> np.ndarray:
-    theta = np.array([_AXES[name][0] for name in names])
+    hyper = np.array([_AXES[name].start for name in names])
     if not names:
-        return theta
+        return hyper
     # A gamma prior on a precision can make a second mode, where there is no effect.
     precisions = [axis for axis, name in enumerate(names) if name.startswith("tau")]
     for axis in precisions:
-        theta[axis] = _scan(height, theta, axis, names[axis])[0]
-    theta = minimize(
-        lambda theta: -height(theta),
-        theta,
+        hyper[axis] = _scan(height, hyper, axis, names[axis])[0]
+    hyper = minimize(
+        lambda hyper: -height(hyper),
+        hyper,
         method="Nelder-Mead",
-        bounds=[_AXES[name][1:3] for name in names],
+        bounds=[(_AXES[name].low, _AXES[name].high) for name in names],
         options={
-            "initial_simplex": np.vstack([theta, theta - 0.7 * np.eye(len(theta))]),
+            "initial_simplex": np.vstack([hyper, hyper - 0.7 * np.eye(len(hyper))]),
             "xatol": 0.05,
             "fatol": 0.1,
         },
     ).x
     for axis in precisions:
-        best, rival = _scan(height, theta, axis, names[axis])
+        best, rival = _scan(height, hyper, axis, names[axis])
         if rival is not None:
             warn(
                 f"The posterior of {names[axis]} has modes near {np.exp(best):.1g} and "
@@ -49,15 +59,15 @@ def find_mode(height: Height, names: list[str]) -> np.ndarray:
                 "the prior resists. Pass a GammaPrior with a larger rate.",
                 ReliabilityWarning,
             )
-    return theta
+    return hyper
 
 
-def _scan(height: Height, theta: np.ndarray, axis: int, name: str) -> tuple[float, float | None]:
+def _scan(height: Height, hyper: np.ndarray, axis: int, name: str) -> tuple[float, float | None]:
     """The best value along one axis, and any that competes with it across a deep valley."""
-    values = np.arange(_AXES[name][2], _AXES[name][1], -1.0)
-    heights, unit = np.full(len(values), -np.inf), np.eye(len(theta))[axis]
+    values = np.arange(_AXES[name].high, _AXES[name].low, -1.0)
+    heights, unit = np.full(len(values), -np.inf), np.eye(len(hyper))[axis]
     for k, value in enumerate(values):
-        heights[k] = height(theta + (value - theta[axis]) * unit)
+        heights[k] = height(hyper + (value - hyper[axis]) * unit)
     best = int(np.argmax(heights))
     for k in np.argsort(-heights):
         valley = heights[min(k, best) : max(k, best) + 1].min()
@@ -66,17 +76,17 @@ def _scan(height: Height, theta: np.ndarray, axis: int, name: str) -> tuple[floa
     return values[best], None
 
 
-def _climbs_to(level: float, height: Height, theta: np.ndarray, fixed: int) -> bool:
+def _climbs_to(level: float, height: Height, hyper: np.ndarray, fixed: int) -> bool:
     """Whether a few moves along the other axes, made in place, reach this height.
 
     Two sources of variance can stand in for each other, which makes a long, bent ridge.
     """
-    best, others = height(theta), np.delete(np.eye(len(theta)), fixed, axis=0)
+    best, others = height(hyper), np.delete(np.eye(len(hyper)), fixed, axis=0)
     for step in (1.0, 0.5, 0.25, 0.12):
         for move in (*step * others, *-step * others):
-            if best < level and (value := height(theta + move)) > best:
+            if best < level and (value := height(hyper + move)) > best:
                 best = value
-                theta += move
+                hyper += move
     return best >= level
 
 
@@ -86,19 +96,19 @@ def covering_knots(
     """Knots on each axis, `most` in all if that can be, and the posterior's rough spread."""
     peak, knots, spread = height(mode), [], np.empty(len(mode))
     for axis, (name, unit) in enumerate(zip(names, np.eye(len(mode)), strict=True)):
-        widest = _AXES[name][3]
+        widest = _AXES[name].widest
         bend = 2 * peak - height(mode + widest / 2 * unit) - height(mode - widest / 2 * unit)
         spread[axis] = widest / 2 / np.sqrt(max(bend, 0.25))
         shifts = [0.0]
         for sign in (-1, 1):
-            shift, step, theta = 0.0, min(widest, 6 * spread[axis]), mode.copy()
+            shift, step, hyper = 0.0, min(widest, 6 * spread[axis]), mode.copy()
             for _ in range(9):
                 shift, step = shift + sign * step, step * _GROWTH
                 shifts.append(shift)
-                theta[axis] = mode[axis] + shift
-                if not _AXES[name][1] < theta[axis] < _AXES[name][2]:
+                hyper[axis] = mode[axis] + shift
+                if not _AXES[name].low < hyper[axis] < _AXES[name].high:
                     break
-                if not _climbs_to(peak - _DROP, height, theta, axis):
+                if not _climbs_to(peak - _DROP, height, hyper, axis):
                     break
         knots.append(mode[axis] + np.sort(shifts))
     while prod(map(len, knots)) > max(most, 2 ** len(knots)):

@@ -3,10 +3,11 @@
     eta = offset + Z coefficients + (structured u + independent v)[area]
 
 u is the scaled sum-zero ICAR and v is standard normal. Z holds the covariates, then any Moran
-vectors. theta holds those of the hyperparameters that the model has, each on the whole line.
+vectors. `hyper` holds the hyperparameters in the model's `names`, each on the whole line.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -16,8 +17,16 @@ from pymc_icar.latent._families import Discrete
 from pymc_icar.latent._mixing import MixingPrior
 from pymc_icar.latent._moran import MoranPrior
 
-# theta is log sigma, logit rho, the x of MoranPrior and log(1 / sqrt(alpha)), in this order.
+# On the whole line: log sigma, logit rho, the x of MoranPrior and log(1 / sqrt(alpha)).
 HYPERPARAMETERS = ("sigma", "rho", "tau_s", "alpha")
+
+
+class EffectScales(NamedTuple):
+    structured: float
+    independent: np.ndarray
+    """In each area: an island has no u, so v takes all of sigma."""
+    mainland: float
+    """`independent` off the islands."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,7 @@ class LatentModel:
     covariate_precision: np.ndarray
     """Of the normal prior on the covariates' coefficients; zero if that is flat."""
     gammas: dict[str, tuple[float, float]]
-    """The shape and rate of exp(theta), for sigma and alpha."""
+    """The shape and rate for sigma, and for 1 / sqrt(alpha)."""
     laplacian: Laplacian | None = None
     mixing: MixingPrior | None = None
     moran: MoranPrior | None = None
@@ -41,30 +50,36 @@ class LatentModel:
         present = {*self.gammas, self.mixing and "rho", self.moran and "tau_s"}
         return [name for name in HYPERPARAMETERS if name in present]
 
-    def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
-        """The hyperparameters by name, from the last axis of theta."""
-        maps = {"rho": expit, "alpha": lambda x: np.exp(-2 * x)}
-        return {name: maps.get(name, np.exp)(theta[..., k]) for k, name in enumerate(self.names)}
+    def by_name(self, hyper: np.ndarray) -> dict[str, np.ndarray]:
+        """From the last axis, and still on the whole line."""
+        return {name: hyper[..., k] for k, name in enumerate(self.names)}
 
-    def log_prior(self, theta: np.ndarray) -> float:
+    def natural(self, hyper: np.ndarray) -> dict[str, np.ndarray]:
+        maps = {"rho": expit, "alpha": lambda x: np.exp(-2 * x)}
+        return {name: maps.get(name, np.exp)(x) for name, x in self.by_name(hyper).items()}
+
+    def log_prior(self, hyper: np.ndarray) -> float:
         total = 0.0
-        for name, x in zip(self.names, theta, strict=True):
+        for name, x in zip(self.names, hyper, strict=True):
             if name in self.gammas:
-                total += self.gammas[name][0] * x - self.gammas[name][1] * np.exp(x)
-            elif prior := self.mixing or self.moran:
+                shape, rate = self.gammas[name]
+                total += shape * x - rate * np.exp(x)
+            elif prior := self.mixing if name == "rho" else self.moran:
                 total += prior.log_density(x)
         return total
 
-    def scales(self, theta: np.ndarray) -> tuple[float, float, np.ndarray]:
-        """`structured`; `independent` on the mainland; and `independent` in each area."""
+    def scales(self, hyper: np.ndarray) -> EffectScales:
         assert self.laplacian is not None
-        sigma = np.exp(theta[0])
+        named = self.by_name(hyper)
+        sigma = np.exp(float(named["sigma"]))
         if self.mixing is None:
-            return sigma, 0.0, np.zeros(self.laplacian.n)
-        independent = sigma * np.sqrt(expit(-theta[1]))
-        by_area = np.full(self.laplacian.n, independent)
-        by_area[self.laplacian.islands] = sigma
-        return sigma * np.sqrt(expit(theta[1])), independent, by_area
+            return EffectScales(sigma, np.zeros(self.laplacian.n), 0.0)
+        mainland = sigma * np.sqrt(expit(-named["rho"]))
+        independent = np.full(self.laplacian.n, mainland)
+        independent[self.laplacian.islands] = sigma
+        return EffectScales(sigma * np.sqrt(expit(named["rho"])), independent, mainland)
 
-    def moran_variances(self, theta: np.ndarray) -> np.ndarray:
-        return self.moran.variances(theta[0]) if self.moran else np.zeros(0)
+    def moran_variances(self, hyper: np.ndarray) -> np.ndarray:
+        if self.moran is None:
+            return np.zeros(0)
+        return self.moran.variances(float(self.by_name(hyper)["tau_s"]))

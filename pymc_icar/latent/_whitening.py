@@ -1,53 +1,71 @@
 """Coordinates in which a latent model's posterior is close to a standard normal.
 
-The normal approximation given theta is tabulated on a grid and interpolated. The change of
-variables thus follows theta, which removes the funnels of the centred and the non-centred form
-alike, and a gradient costs two triangular solves but no factorisation.
+A normal approximation given the hyperparameters is tabulated on a grid and interpolated. The change
+of variables thus follows them, which removes the funnels of the centred and the non-centred form
+alike, and a gradient costs two triangular solves but no factorisation. `_kernel` writes it out.
 """
 
 from collections.abc import Callable
 from itertools import product
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_icar._memory import require_floats
 from pymc_icar._progress import progress, track
-from pymc_icar.latent import _densities as terms
-from pymc_icar.latent import _kernel as kernel
+from pymc_icar.latent._densities import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Priors, Rows
 from pymc_icar.latent._families import Bernoulli, Binomial, NegativeBinomial, Poisson
 from pymc_icar.latent._field import Areas, mean_unit
+from pymc_icar.latent._kernel import Values, as_values, log_density
 from pymc_icar.latent._knots import covering_knots, find_mode
-from pymc_icar.latent._laplace import Laplace, Normal
 from pymc_icar.latent._model import HYPERPARAMETERS, LatentModel
 from pymc_icar.latent._moran import Mixture
+from pymc_icar.latent._rough_normal import RoughNormal
+from pymc_icar.latent._table import Evidence, Grid, Normal
 
 _MOST_KNOTS = 1000
 _TABLE_FLOATS = 2**26
 _NO_MIXTURE = Mixture(0.0, np.zeros(0), np.zeros(0), np.zeros((0, 0)))
+_CODES: dict[type, int] = {
+    Poisson: POISSON,
+    NegativeBinomial: NEGATIVE_BINOMIAL,
+    Binomial: BINOMIAL,
+    Bernoulli: BINOMIAL,
+}
 
-Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+
+class Evaluation(NamedTuple):
+    log_density: float
+    gradient: np.ndarray
+    values: Values
+    """The next call overwrites them."""
+
+
+Evaluator = Callable[[np.ndarray], Evaluation]
 
 
 class Whitened:
-    """The posterior as a density of z: theta, then standard coefficients, u and v."""
+    """The posterior as a density of z: the hyperparameters, then standard coefficients, u and v."""
 
     def __init__(self, model: LatentModel) -> None:
-        self.model, laplace = model, Laplace(model)
-        point = laplace.start()
+        self.model = model
+        rough = RoughNormal(model)
+        point = rough.start()
         with progress("Locating the posterior") as advance:
 
-            def height(theta: np.ndarray) -> float:
+            def height(hyper: np.ndarray) -> float:
                 nonlocal point
-                normal, value = laplace.approximate(theta, point)
-                point = normal.point
+                found, value = rough.given(hyper, point)
+                point = found.point
                 advance()
                 return value
 
             self.mode = find_mode(height, model.names)
-            centre, _ = laplace.approximate(self.mode, point)
-            self._half_point = _half_point(model, centre)
-            width = len(self._row(self.mode, centre))
+            centre, _ = rough.given(self.mode, point)
+            self._areas = _areas(rough, centre.normal)
+            cuts = np.cumsum([0, *map(len, self._tabulated(self.mode, centre.normal).parts())])
+            width = int(cuts[-1])
             most = min(_MOST_KNOTS, _TABLE_FLOATS // width)
             knots, self.spread = covering_knots(height, self.mode, model.names, most)
 
@@ -58,83 +76,54 @@ class Whitened:
         table = np.empty((count, width))
         nodes = [np.array(node) for node in product(*knots)]
         for k in track(range(count), "Preparing the sampler"):
-            table[k] = self._row(nodes[k], laplace.approximate(nodes[k], centre.point)[0])
-        self._arrays = self._kernel_arrays(laplace, knots, table)
-        self._areas, self._width = laplace.areas, width
-        fields = 0 if model.laplacian is None else 2 if model.mixing else 1
-        self.dimension = len(self.mode) + model.Z.shape[1] + fields * laplace.areas
+            found, _ = rough.given(nodes[k], centre.point)
+            table[k] = np.concatenate(self._tabulated(nodes[k], found.normal).parts())
+        self._grid = _grid(knots, table, cuts)
+        self._priors = _priors(model)
+        self._rows = _rows(model)
+        self.kept_size = len(self.mode) + model.Z.shape[1] + rough.areas
+        self.dimension = self.kept_size + (rough.areas if model.mixing else 0)
         self.work = width + model.Z.size
         """Roughly how many numbers a gradient reads."""
-        self.kept_size = len(self.mode) + model.Z.shape[1] + laplace.areas
 
-    def _row(self, theta: np.ndarray, normal: Normal) -> np.ndarray:
-        """In the order that the kernel reads."""
-        parts = [normal.coefficients, normal.root]
-        if self.model.laplacian is not None:
-            structured, independent, _ = self.model.scales(theta)
-            unit = mean_unit(structured, independent, *self._half_point)
-            parts += [*normal.u_noise, normal.u / unit, normal.u_slopes / unit]
-            parts += normal.evidence if self.model.mixing else ()
-        return np.concatenate([part.ravel() for part in parts])
-
-    def _kernel_arrays(self, laplace: Laplace, knots: list[np.ndarray], table: np.ndarray) -> tuple:
-        model, names = self.model, self.model.names
-        padded = np.zeros((len(knots), max(map(len, knots), default=0)))
-        for row, each in zip(padded, knots, strict=True):
-            row[: len(each)] = each
-        grid = kernel.Grid(padded, np.array([len(each) for each in knots], np.int64), table)
-        priors = terms.Priors(
-            np.array([HYPERPARAMETERS.index(name) for name in names], np.int64),
-            np.array([model.gammas.get(name, (0.0, 0.0)) for name in HYPERPARAMETERS]),
-            model.mixing.first if model.mixing else 0.0,
-            model.mixing.cubics if model.mixing else np.zeros((0, 4)),
-            np.array(model.covariate_precision, order="C"),
-            model.moran.mixture if model.moran else _NO_MIXTURE,
+    def _tabulated(self, hyper: np.ndarray, normal: Normal) -> Normal:
+        """With the mean of u in its unit, and without the evidence unless there is a v."""
+        if self.model.laplacian is None:
+            return normal
+        scales = self.model.scales(hyper)
+        unit = mean_unit(scales.structured, scales.mainland, self._areas.degree, self._areas.noise)
+        return normal._replace(
+            u_mean=normal.u_mean / unit,
+            u_slopes=normal.u_slopes / unit,
+            evidence=normal.evidence if self.model.mixing else Evidence(),
         )
-        codes: dict[type, int] = {Poisson: terms.POISSON, NegativeBinomial: terms.NEGATIVE_BINOMIAL}
-        codes |= dict.fromkeys([Binomial, Bernoulli], terms.BINOMIAL)
-        y, size, offset = (np.array(each, float) for each in (model.y, model.size, model.offset))
-        distinct, repeats = np.unique(y, return_counts=True)
-        rows = terms.Rows(
-            codes[type(model.family)],
-            y,
-            size,
-            offset,
-            model.area.astype(np.uint32),
-            np.array(model.Z.T, order="C"),
-            distinct,
-            repeats.astype(float),
-        )
-        indices, weights, islands = [np.zeros(0)] * 6, np.zeros(0), np.zeros(0, bool)
-        if (laplacian := model.laplacian) is not None:
-            starts, below, _, _, order = laplace.cholesky.triangle()
-            first, second, weights = laplacian.edges
-            indices = [starts, below, order, laplacian.labels, first, second]
-            islands = laplacian.sizes[laplacian.labels] == 1
-        components = 0 if laplacian is None else int(laplacian.n_components)
-        unsigned = [each.astype(np.uint32) for each in indices]
-        areas = Areas._make([*unsigned, np.array(weights), islands, components, *self._half_point])
-        return grid, priors, rows, areas
 
     def evaluator(self) -> Evaluator:
-        """For one thread: z -> the log density, its gradient, and what z stands for.
+        """For one thread."""
+        laplacian = self.model.laplacian
+        n, components = (0, 0) if laplacian is None else (laplacian.n, laplacian.n_components)
+        p = self.model.Z.shape[1]
+        flat = np.zeros(p + 3 * n + components)
+        values = as_values(flat, p, n)
+        work = np.empty((2, self._grid.table.shape[1]))
+        fixed = self._grid, self._priors, self._rows, self._areas
 
-        That is the coefficients, the whole effect, u, v and each component's discarded sum, in an
-        array that the next call overwrites.
-        """
-        work = np.empty((2, self._width))
-        values = np.zeros(self.model.Z.shape[1] + 3 * self._areas + self._arrays[3].components)
-
-        def evaluate(z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        def evaluate(z: np.ndarray) -> Evaluation:
             gradient = np.zeros(self.dimension)
-            height = kernel.log_density(np.array(z), gradient, values, work, *self._arrays)
-            return height, gradient, values
+            height = log_density(np.array(z), gradient, flat, work, *fixed)
+            return Evaluation(height, gradient, values)
 
         return evaluate
 
     def kept(self, z: np.ndarray, evaluate: Evaluator) -> np.ndarray:
-        """theta, the coefficients and the whole effect."""
-        return np.concatenate([z[: len(self.mode)], evaluate(z)[2]])[: self.kept_size]
+        """What is stored of a draw, as one array, which `split_kept` reads."""
+        values = evaluate(z).values
+        return np.concatenate([z[: len(self.mode)], values.coefficients, values.effect])
+
+    def split_kept(self, kept: np.ndarray) -> list[np.ndarray]:
+        """The hyperparameters, the covariates' coefficients, and the Moran weights or effects."""
+        sizes = len(self.mode), len(self.model.covariate_precision)
+        return np.split(kept, np.cumsum(sizes), axis=-1)
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         """Dispersed, so that R-hat means something."""
@@ -143,8 +132,47 @@ class Whitened:
         return z
 
 
-def _half_point(model: LatentModel, centre: Normal) -> tuple[float, float]:
-    """A typical area's prior precision of u, and the variance of its working response."""
-    if model.laplacian is None:
-        return 1.0, 1.0
-    return float(model.laplacian.matrix.diagonal().mean()), float(1 / centre.evidence[0].mean())
+def _grid(knots: list[np.ndarray], table: np.ndarray, cuts: np.ndarray) -> Grid:
+    counts = np.array([len(each) for each in knots], np.int64)
+    padded = np.zeros((len(knots), counts.max(initial=0)))
+    for row, each in zip(padded, knots, strict=True):
+        row[: len(each)] = each
+    return Grid(padded, counts, table, cuts)
+
+
+def _priors(model: LatentModel) -> Priors:
+    return Priors(
+        slots=np.array([HYPERPARAMETERS.index(name) for name in model.names], np.int64),
+        gammas=np.array([model.gammas.get(name, (0.0, 0.0)) for name in HYPERPARAMETERS]),
+        first_logit=model.mixing.first if model.mixing else 0.0,
+        cubics=model.mixing.cubics if model.mixing else np.zeros((0, 4)),
+        covariate_precision=np.array(model.covariate_precision, order="C"),
+        moran=model.moran.mixture if model.moran else _NO_MIXTURE,
+    )
+
+
+def _rows(model: LatentModel) -> Rows:
+    y, size, offset = (np.array(each, float) for each in (model.y, model.size, model.offset))
+    area = model.area.astype(np.uint32)
+    columns = np.array(model.Z.T, order="C")
+    distinct, repeats = np.unique(y, return_counts=True)
+    return Rows(_CODES[type(model.family)], y, size, offset, area, columns, distinct, 1.0 * repeats)
+
+
+def _areas(rough: RoughNormal, centre: Normal) -> Areas:
+    if (laplacian := rough.model.laplacian) is None:
+        return Areas()
+    triangle = rough.cholesky.triangle()
+    first, second, weights = laplacian.edges
+    return Areas(
+        starts=triangle.starts.astype(np.uint32),
+        below=triangle.rows.astype(np.uint32),
+        order=triangle.order.astype(np.uint32),
+        labels=laplacian.labels.astype(np.uint32),
+        first=first.astype(np.uint32),
+        second=second.astype(np.uint32),
+        weights=np.array(weights),
+        islands=laplacian.sizes[laplacian.labels] == 1,
+        degree=float(laplacian.matrix.diagonal().mean()),
+        noise=float(1 / centre.evidence.weights.mean()),
+    )

@@ -1,6 +1,6 @@
 """Fitting counts and binary outcomes with an ICAR effect, a BYM2 effect or none."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,14 @@ _TITLES = {
 }
 
 
+class LatentDraws(NamedTuple):
+    sample: dict[str, np.ndarray]
+    """Each parameter, by chain and draw."""
+    stats: dict[str, np.ndarray]
+    latent: np.ndarray
+    """The effects or the Moran weights, with a column a draw."""
+
+
 def dispersion_prior(family: Family, prior: PCPrior) -> tuple[dict[str, Any], list[str]]:
     """For a LatentModel's `gammas`, and in words."""
     if family.dispersion != "alpha":
@@ -35,19 +43,21 @@ def latent_model(data: RegressionData, family: Discrete, **parts: Any) -> Latent
     return LatentModel(family, data.y, data.size, data.offset, data.rows.area, **parts)
 
 
-def sample_latent(
-    model: LatentModel, transform: np.ndarray, request: Request
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
-    """The parameters, the statistics, and the effects or Moran weights with a column a draw."""
-    kept, stats = sample_whitened(Whitened(model), request)
-    theta, standard, latent = np.split(kept, np.cumsum([len(model.names), len(transform)]), axis=2)
-    sample, natural = {"beta": standard @ transform.T}, model.natural(theta)
+def sample_latent(model: LatentModel, transform: np.ndarray, request: Request) -> LatentDraws:
+    target = Whitened(model)
+    kept, stats = sample_whitened(target, request)
+    hyper, standard, latent = target.split_kept(kept)
+    # The table can be as large as the draws, which are about to be copied.
+    del target
+    sample = {"beta": standard @ transform.T}
+    natural = model.natural(hyper)
     latent = latent.reshape(np.prod(request.shape), -1)
     if model.moran:
         del natural["tau_s"]
-        taus = model.moran.draw_precisions(theta[..., 0].ravel(), latent, request.rng)
+        x = model.by_name(hyper)["tau_s"].ravel()
+        taus = model.moran.draw_precisions(x, latent, request.rng)
         sample |= zip(("tau_s", "tau_h"), taus.T.reshape(-1, *request.shape), strict=False)
-    return sample | natural, stats, latent.T.copy()
+    return LatentDraws(sample | natural, stats, latent.T.copy())
 
 
 def solve(data: RegressionData, request: Request) -> SolvedByDraws:
@@ -83,10 +93,10 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
         laplacian=laplacian,
         mixing=mixing,
     )
-    sample, stats, effects = sample_latent(model, transform, request)
+    draws = sample_latent(model, transform, request)
     if spatial == "icar":
         # Zero by definition, where the sampler leaves rounding error.
-        effects[data.rows.laplacian.islands] = 0.0
+        draws.latent[data.rows.laplacian.islands] = 0.0
     title = f"{family.title} {_TITLES[spatial]}"
     return SolvedByDraws(
         data,
@@ -95,9 +105,9 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
         method,
         chosen,
         Description(title, ", ".join(words + last_words), method),
-        sample,
-        stats,
-        latent=None if spatial == "none" else effects,
+        draws.sample,
+        draws.stats,
+        latent=None if spatial == "none" else draws.latent,
         basis=None,
         model_parts={"gammas": gammas, "mixing": mixing},
         seed=int(request.rng.integers(2**63)),

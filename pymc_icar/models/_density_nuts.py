@@ -6,6 +6,7 @@ import sys
 import warnings
 from importlib.metadata import version
 from importlib.util import find_spec
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ def _require_trace(request: Request, kept: int, dimension: int) -> None:
 
 
 def sample_whitened(target: Whitened, request: Request) -> Sample:
-    """By chain and draw: theta, the coefficients and any effect in one array; and statistics."""
+    """By chain and draw: what `Whitened.kept` gives, and the statistics."""
     # The sampler's coordinates have taken their share of memory by now.
     _require_trace(request, target.kept_size, target.dimension)
     # These posteriors can be flat on one side and steep on the other, which needs short steps.
@@ -90,7 +91,8 @@ def _nutpie(target: Whitened, request: Request, target_accept: float) -> Sample:
 
     def make_density() -> Any:
         evaluate = target.evaluator()
-        return lambda z: evaluate(z)[:2]
+        density_and_gradient = attrgetter("log_density", "gradient")
+        return lambda z: density_and_gradient(evaluate(z))
 
     def make_recorder(*_: int) -> Any:
         evaluate = target.evaluator()
@@ -112,7 +114,7 @@ def _nutpie(target: Whitened, request: Request, target_accept: float) -> Sample:
     )
     # Compiles here, where Ctrl-C is heard.
     target.evaluator()(np.zeros(target.dimension))
-    # The gradient in theta is a noisy sum over areas, so scales taken from it are too small.
+    # A hyperparameter's gradient is a noisy sum over areas, so scales taken from it are too small.
     scales_from_draws: dict[str, Any] = {"use_grad_based_mass_matrix": False}
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
         scales_from_draws = {"adaptation": "draw_diag"}

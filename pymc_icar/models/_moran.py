@@ -16,11 +16,7 @@ from pymc_icar.latent._families import Discrete, Gaussian
 from pymc_icar.latent._moran import MoranPrior
 from pymc_icar.latent._pc import PCPrior
 from pymc_icar.models._count_data import checked_counts, standard_covariates
-from pymc_icar.models._counts import (
-    dispersion_prior,
-    latent_model,
-    sample_latent,
-)
+from pymc_icar.models._counts import LatentDraws, dispersion_prior, latent_model, sample_latent
 from pymc_icar.models._sampled import SolvedByDraws
 from pymc_icar.results._solved import Description, Request
 
@@ -45,9 +41,12 @@ def _basis(data: RegressionData, request: Request) -> MoranBasis:
     return basis
 
 
-def _gaussian(data: RegressionData, request: Request, prior: GammaPrior) -> tuple[Any, ...]:
+def _gaussian(
+    data: RegressionData, request: Request, prior: GammaPrior
+) -> tuple[MoranBasis, LatentDraws]:
     design = standardise(data.X, data.y - data.offset, data.rows, data.coefficients)
-    basis, root = _basis(data, request), data.rows.root_weights
+    basis = _basis(data, request)
+    root = data.rows.root_weights
     length = np.sqrt(data.rows.n)
     transform = length * design.beta_per_theta / design.scale
     posterior = interruptible(
@@ -63,21 +62,21 @@ def _gaussian(data: RegressionData, request: Request, prior: GammaPrior) -> tupl
         long=basis.vectors.size > 10**6,
     )
     count = int(np.prod(request.shape))
-    tau, sigma2, standard, delta = posterior.draw(count, request.rng)
-    sample = {"beta": standard @ transform.T, "sigma2": sigma2, "tau_s": tau}
+    draws = posterior.draw(count, request.rng)
+    sample = {"beta": draws.beta @ transform.T, "sigma2": draws.sigma2, "tau_s": draws.tau_s}
     sample = {name: each.reshape(*request.shape, *each.shape[1:]) for name, each in sample.items()}
     if (np.abs(design.least_squares) > 3 * BETA_SD).any():
         _warn_of_shrinkage(data, np.abs(design.least_squares) > 3 * BETA_SD)
     else:
         _check_shrinkage(data, sample["beta"])
     if prior is _PAPER:
-        _check_noise_prior(data, sigma2)
-    return basis, sample, {}, delta.T.copy()
+        _check_noise_prior(data, draws.sigma2)
+    return basis, LatentDraws(sample, {}, draws.delta.T.copy())
 
 
 def _discrete(
     data: RegressionData, request: Request, family: Discrete, gammas: dict[str, Any]
-) -> tuple[Any, ...]:
+) -> tuple[MoranBasis, LatentDraws]:
     covariates, transform = standard_covariates(data, family)
     basis = _basis(data, request)
     taus = np.array([gamma for name, gamma in gammas.items() if name.startswith("tau")])
@@ -89,9 +88,10 @@ def _discrete(
         gammas={name: gamma for name, gamma in gammas.items() if not name.startswith("tau")},
         moran=MoranPrior(basis.roughness, taus),
     )
-    sample, stats, delta = sample_latent(model, transform, request)
+    draws = sample_latent(model, transform, request)
+    beta, delta = draws.sample["beta"], draws.latent
     effect = model.Z[:, len(transform) :] @ delta.mean(axis=1)
-    eta = data.X @ sample["beta"].mean(axis=(0, 1)) + effect
+    eta = data.X @ beta.mean(axis=(0, 1)) + effect
     if (family.open_sides(data.y, data.size) * eta > 0).all():
         warn(
             f"Separation: the covariates and the {len(delta)} Moran vectors predict every response "
@@ -99,8 +99,8 @@ def _discrete(
             ReliabilityWarning,
         )
     else:
-        _check_shrinkage(data, sample["beta"])
-    return basis, sample, stats, delta
+        _check_shrinkage(data, beta)
+    return basis, draws
 
 
 def _check_noise_prior(data: RegressionData, sigma2: np.ndarray) -> None:
@@ -160,9 +160,9 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
         words.append(_GAMMA.format(*prior.noise, name))
     if isinstance(family, Discrete):
         data = checked_counts(data, family)
-        basis, sample, stats, delta = _discrete(data, request, family, gammas)
+        basis, draws = _discrete(data, request, family, gammas)
     else:
-        basis, sample, stats, delta = _gaussian(data, request, prior)
+        basis, draws = _gaussian(data, request, prior)
 
     kinds = f"{basis.attractive} attractive, {basis.repulsive} repulsive"
     description = Description(
@@ -177,9 +177,9 @@ def solve(data: RegressionData, request: Request) -> SolvedByDraws:
         method,
         chosen,
         description,
-        sample,
-        stats,
-        latent=delta,
+        draws.sample,
+        draws.stats,
+        latent=draws.latent,
         basis=basis.vectors,
         model_parts={"gammas": gammas, "basis": basis, "beta_sd": BETA_SD},
         seed=int(request.rng.integers(2**63)),

@@ -10,6 +10,7 @@ from scipy.stats import gmean
 
 import pymc_icar as pmi
 from pymc_icar.latent._densities import _log_rising
+from pymc_icar.latent._table import as_normal
 from pymc_icar.models import _counts
 from tests import cases
 from tests.dense_counts import simulate
@@ -60,45 +61,46 @@ def points(target):
 def test_the_gradient(prepared):
     evaluate = prepared[1].evaluator()
     for z in points(prepared[1]):
-        expected = central_differences(lambda z: evaluate(z)[0], z)
-        np.testing.assert_allclose(evaluate(z)[1], expected, rtol=1e-5, atol=1e-5)
+        expected = central_differences(lambda z: evaluate(z).log_density, z)
+        np.testing.assert_allclose(evaluate(z).gradient, expected, rtol=1e-5, atol=1e-5)
 
 
 def test_the_density_is_that_of_the_pymc_model(prepared):
     (fit, target), gaps = prepared, []
     model, evaluate, latent = fit.model, target.evaluator(), target.model
-    logp, n, h = model.compile_logp(), len(W), len(target.mode)
+    logp, h = model.compile_logp(), len(target.mode)
     transform = np.linalg.lstsq(fit._data.X, latent.Z[:, :2])[0]
 
     def variables(z):
         """The model's own, and the discarded sums."""
-        theta, values = dict(zip(latent.names, z[:h, None], strict=True)), evaluate(z)[2].copy()
+        hyper = latent.by_name(z[None, :h])
+        coefficients, effect, u, v, sums = map(np.copy, evaluate(z).values)
         point = {
             "rho_logodds__" if key == "rho" else f"{key}_log__": (-2 if key == "alpha" else 1) * x
-            for key, x in theta.items()
+            for key, x in hyper.items()
         }
-        point["beta"] = transform @ values[:2]
+        point["beta"] = transform @ coefficients[:2]
         if fit.spatial in ("icar", "bym2"):
-            effect, u, v, point["sums"] = np.split(values[2:], [n, 2 * n, 3 * n])
+            point["sums"] = sums
             graph = fit.graph._operator
             np.testing.assert_allclose(graph.membership @ u, 0, atol=1e-12)
             shift = u[graph.anchors] / (np.sqrt(graph.sizes) + 1)
             point["u_zerosum__"] = (u - shift[graph.labels])[graph.free]
-            rho = expit(theta["rho"]) if "rho" in theta else 1.0
-            share = np.where(W.any(axis=1), 1 - rho, 1.0 * ("rho" in theta))
-            mixed = np.exp(theta["sigma"]) * (np.sqrt(rho) * u + np.sqrt(share) * v)
+            rho = expit(hyper["rho"]) if "rho" in hyper else 1.0
+            share = np.where(W.any(axis=1), 1 - rho, 1.0 * ("rho" in hyper))
+            mixed = np.exp(hyper["sigma"]) * (np.sqrt(rho) * u + np.sqrt(share) * v)
             np.testing.assert_allclose(effect, mixed, atol=1e-12)
-            point |= {"v": v} if "rho" in theta else {}
+            point |= {"v": v} if "rho" in hyper else {}
         elif fit.spatial == "moran":
-            point["phi_moran__"] = values[2:]
+            point["phi_moran__"] = coefficients[2:]
         return point
 
     for z in points(target):
         point, extra = variables(z), 0.0
         jacobian = central_differences(lambda z: np.concatenate([*variables(z).values()]), z)
         if (sums := point.pop("sums", None)) is not None:
-            # Given theta the sums have a normalised density, so they integrate out.
-            sd = _spread_of_sums(target, z, len(sums))
+            # Given the hyperparameters the sums have a normalised density, so they integrate out.
+            sd = _spread_of_sums(target, z)
             extra = -(np.log(sd) + (sums / sd) ** 2 / 2).sum()
         point = {key: each[0] if "_log" in key else each for key, each in point.items()}
         height = (
@@ -106,7 +108,7 @@ def test_the_density_is_that_of_the_pymc_model(prepared):
             if "tau_h" in model.named_vars
             else logp(point)
         )
-        gaps.append(evaluate(z)[0] - height - np.linalg.slogdet(jacobian)[1] - extra)
+        gaps.append(evaluate(z).log_density - height - np.linalg.slogdet(jacobian)[1] - extra)
     np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-4)
 
 
@@ -124,12 +126,12 @@ def _without_heterogeneity(logp, point, latent):
     return logsumexp(heights)
 
 
-def _spread_of_sums(target, z, count):
+def _spread_of_sums(target, z):
     """The sd of the sums' own density, interpolated anew from the table."""
-    grid, _, _, areas = target._arrays
+    grid = target._grid
     knots = [row[:length] for row, length in zip(grid.knots, grid.counts, strict=True)]
-    start = 6 + len(areas.below) + 2 * len(W)
-    table = grid.table[:, start : start + count].reshape(*grid.counts, count)
+    tightness = [as_normal(row, grid.cuts).factor.tightness for row in grid.table]
+    table = np.reshape(tightness, (*grid.counts, -1))
     inside = [np.clip(x, each[0], each[-1]) for x, each in zip(z, knots, strict=False)]
     return 1 / interpn(knots, table, np.array([inside]))[0]
 
