@@ -1,5 +1,7 @@
 """Exact draws of the autologistic model, in pieces of bounded work."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -31,13 +33,17 @@ class Network:
         self.adjacency = adjacency.copy()
         self.adjacency.data /= self.unit
         starts, neighbours = adjacency.indptr.astype(np.uint64), adjacency.indices.astype(np.uint32)
-        self.links: kernel.Links = (starts, neighbours, self.adjacency.data)
+        self.links = kernel.Links(starts, neighbours, self.adjacency.data)
         self.sweep_work: int = self.n + adjacency.nnz
         if max_sweeps is None:
             affordable = 2 ** int(np.log2(_DEFAULT_WORK / self.sweep_work))
             max_sweeps = int(np.clip(affordable, *_DEFAULT_SWEEPS))
         check_count("max_sweeps", max_sweeps)
         self.max_sweeps = int(max_sweeps)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Old pickles hold the links as a plain tuple.
+        vars(self).update(state, links=kernel.Links(*state["links"]))
 
     def gave_up(self, eta: float, remedy: str = "") -> CouplingError:
         return CouplingError(
@@ -55,16 +61,17 @@ class Coupler:
         self.network = network
         self.table = np.empty(network.sweep_work if network.unweighted else 0)
         self.bounds = np.empty(network.n, dtype=np.uint64)
-        self.clock = np.zeros(5)
-        self.clock[[kernel.FIRST_DEPTH, kernel.MAX_SWEEPS]] = 12, min(network.max_sweeps, 2**52)
+        self.clock = np.zeros(1, kernel.CLOCK)
+        self.clock["first_depth"] = 12
+        self.clock["max_sweeps"] = min(network.max_sweeps, 2**52)
         self.new_piece()
 
     def new_piece(self) -> None:
-        self.clock[kernel.BUDGET] = max(1, PIECE // self.network.sweep_work)
+        self.clock["budget"] = max(1, PIECE // self.network.sweep_work)
 
     def spend(self, sweeps: int) -> None:
         """Count other work against this piece."""
-        self.clock[kernel.BUDGET] -= sweeps
+        self.clock["budget"] -= sweeps
 
     def attempt(self, field: np.ndarray, eta: float, key: np.uint64) -> np.ndarray | None:
         """The draw, or None if the piece ran out: then call again, in a new piece."""

@@ -8,16 +8,32 @@ The uniform of a site update is a hash of the draw's key, the time and the area.
 reuses the random numbers without storing them, and the draw does not depend on the depths tried.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_icar._compiled import compiled
 
-Links = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""The row starts, columns and weights of the adjacency matrix. Unsigned indices are faster."""
+
+class Links(NamedTuple):
+    """The adjacency matrix by rows. Unsigned indices are faster."""
+
+    starts: np.ndarray
+    neighbours: np.ndarray
+    weights: np.ndarray
+
 
 DONE, PAUSED, GAVE_UP = range(3)
-# The entries of a clock. LEFT is zero between draws, and BUDGET counts sweeps until a pause.
-DEPTH, LEFT, FIRST_DEPTH, MAX_SWEEPS, BUDGET = range(5)
+# All in sweeps. An array of one such record is what compiled code can change in place.
+CLOCK = np.dtype(
+    [
+        ("depth", float),  # Of the current run.
+        ("left", float),  # Of that run; zero between draws.
+        ("first_depth", float),  # Of the next draw's first run.
+        ("max_sweeps", float),
+        ("budget", float),  # Until a pause.
+    ]
+)
 
 # An area's two bounds share a word, so that one pass over its neighbours counts both.
 _SHIFT = np.uint64(32)
@@ -97,30 +113,31 @@ def couple(
     key: np.uint64,
     table: np.ndarray,
     bounds: np.ndarray,
-    clock: np.ndarray,
+    clocks: np.ndarray,
 ) -> int:
     """Begin a draw, or resume a PAUSED one. When DONE, `bounds` holds its zeros and ones.
 
     `table` is working space, or empty if the weights are not all 1.
     """
-    if clock[LEFT] == 0:
-        clock[DEPTH] = clock[LEFT] = min(np.ceil(clock[FIRST_DEPTH]), clock[MAX_SWEEPS])
+    clock = clocks[0]
+    if clock["left"] == 0:
+        clock["depth"] = clock["left"] = min(np.ceil(clock["first_depth"]), clock["max_sweeps"])
         # This and the rise below settle where about one draw in six needs a second run.
-        clock[FIRST_DEPTH] = max(1.0, clock[FIRST_DEPTH] * 0.98)
+        clock["first_depth"] = max(1.0, clock["first_depth"] * 0.98)
         if len(table):
-            _tabulate(links[0], field, eta, table)
-    while clock[BUDGET] > 0:
-        if clock[LEFT] == clock[DEPTH]:
+            _tabulate(links.starts, field, eta, table)
+    while clock["budget"] > 0:
+        if clock["left"] == clock["depth"]:
             for i in range(len(bounds)):
                 bounds[i] = _UNKNOWN
-        word = _scramble(key + np.uint64(clock[LEFT]) * _STRIDE)
+        word = _scramble(key + np.uint64(clock["left"]) * _STRIDE)
         if len(table):
             _sweep_counts(links, table, eta < 0, word, bounds)
         else:
             _sweep_weights(links, field, eta, word, bounds)
-        clock[LEFT] -= 1
-        clock[BUDGET] -= 1
-        if clock[LEFT] > 0:
+        clock["left"] -= 1
+        clock["budget"] -= 1
+        if clock["left"] > 0:
             continue
         unknown = 0
         for i in range(len(bounds)):
@@ -128,9 +145,9 @@ def couple(
             bounds[i] &= _LOWER
         if unknown == 0:
             return DONE
-        if clock[DEPTH] == clock[MAX_SWEEPS]:
+        if clock["depth"] == clock["max_sweeps"]:
             return GAVE_UP
-        if clock[DEPTH] < 2 * clock[FIRST_DEPTH]:
-            clock[FIRST_DEPTH] *= 1.12
-        clock[DEPTH] = clock[LEFT] = min(2 * clock[DEPTH], clock[MAX_SWEEPS])
+        if clock["depth"] < 2 * clock["first_depth"]:
+            clock["first_depth"] *= 1.12
+        clock["depth"] = clock["left"] = min(2 * clock["depth"], clock["max_sweeps"])
     return PAUSED

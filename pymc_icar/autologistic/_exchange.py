@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,9 +12,16 @@ from pymc_icar._workers import Workers, workers
 from pymc_icar.autologistic import _exchange_kernel as kernel
 from pymc_icar.autologistic._coupling import Coupler
 from pymc_icar.autologistic._coupling_kernel import GAVE_UP, PAUSED
-from pymc_icar.autologistic._exchange_proposal import Proposal
+from pymc_icar.autologistic._exchange_kernel import ACCEPTED, DEPTH, PARAMETERS
+from pymc_icar.autologistic._exchange_proposal import Mode, Proposal
 from pymc_icar.autologistic._model import AutologisticPrior
-from pymc_icar.autologistic._pseudolikelihood import Point, Problem, inverse_information, summits
+from pymc_icar.autologistic._pseudolikelihood import (
+    Penalty,
+    Point,
+    Problem,
+    inverse_information,
+    summits,
+)
 
 # A step forgets at a rate of about 1 / (3 * parameters), so draws are nearly independent.
 STEPS_PER_PARAMETER = 3
@@ -25,33 +32,45 @@ _START_ATTEMPTS = 40
 _LEAST_START_SCREEN = -3
 
 
+class ExchangeDraws(NamedTuple):
+    sample: np.ndarray
+    """The user's (beta, eta), by chain and draw."""
+    stats: dict[str, np.ndarray]
+    modes: list[Mode]
+
+
 def _with_prior(problem: Problem, prior: AutologisticPrior) -> Problem:
     """Penalised by the prior, with a normal for eta's uniform, so that a mode always exists."""
     to_beta = problem.to_user[:-1, :-1] / prior.beta_sd
     lower, upper = np.multiply(prior.eta, problem.network.unit)
     mean = np.append(np.zeros(len(to_beta)), (lower + upper) / 2)
     precision = block_diag(to_beta.T @ to_beta, 12 / (upper - lower) ** 2)
-    return replace(problem, penalty=(mean, precision))
+    return replace(problem, penalty=Penalty(mean, precision))
 
 
 class _Chain:
     def __init__(
-        self, problem: Problem, target: kernel.Target, theta: np.ndarray, rng: np.random.Generator
+        self,
+        problem: Problem,
+        target: kernel.Target,
+        parameters: np.ndarray,
+        rng: np.random.Generator,
     ) -> None:
         self.coupler, self.target, self.rng = Coupler(problem.network), target, rng
-        self.theta, self.thin = theta, STEPS_PER_PARAMETER * len(theta)
+        self.parameters = parameters
+        self.thin = STEPS_PER_PARAMETER * len(parameters)
 
     def plan(self, proposal: Proposal, draws: int) -> Self:
         self.proposal = proposal
-        self.component, self.z = proposal.locate(self.theta, self.rng)
+        self.component, self.z = proposal.locate(self.parameters, self.rng)
         self.done, self.total, self.kept, self.step = 0, draws, 0, 0
         self.block: np.ndarray = np.empty((0, 0))
         self.rows: list[np.ndarray] = []
-        """Of theta, the share of steps accepted and the greatest depth of coupling."""
+        """A row a draw: its last step's, with the share accepted and the greatest depth."""
         return self
 
     def advance(self) -> Self:
-        coupler, size = self.coupler, len(self.theta)
+        coupler, size = self.coupler, len(self.parameters)
         coupler.new_piece()
         while self.kept < self.total:
             if self.step == len(self.block):
@@ -71,20 +90,23 @@ class _Chain:
             if status == PAUSED:
                 break
             steps = self.block.reshape(-1, self.thin, size + 2)
-            summaries = steps[:, -1, :size], steps[..., size].mean(1), steps[..., -1].max(1)
-            self.rows.append(np.column_stack(summaries))
-            self.theta, self.kept = steps[-1, -1, :size].copy(), self.done
+            rows = steps[:, -1].copy()
+            rows[:, ACCEPTED] = steps[..., ACCEPTED].mean(axis=1)
+            rows[:, DEPTH] = steps[..., DEPTH].max(axis=1)
+            self.rows.append(rows)
+            self.parameters = rows[-1, PARAMETERS].copy()
+            self.kept = self.done
         return self
 
 
 def _target(problem: Problem, prior: AutologisticPrior, mode: Point) -> kernel.Target:
     assert problem.penalty is not None
     lower, upper = (limit * problem.network.unit for limit in prior.eta)
-    inside = np.append(mode.theta[:-1], np.clip(mode.theta[-1], lower, upper))
+    inside = np.append(mode.parameters[:-1], np.clip(mode.parameters[-1], lower, upper))
     floor = replace(problem, penalty=None).at(inside).value - screen_margin(len(inside))
     pull = problem.network.adjacency @ problem.y
     data = problem.X, problem.offset, problem.y, pull
-    return kernel.Target(*data, problem.penalty[1], lower, upper, floor)
+    return kernel.Target(*data, problem.penalty.precision, lower, upper, floor)
 
 
 def screen_margin(size: int) -> float:
@@ -106,15 +128,15 @@ def _starts(
         for attempt in range(_START_ATTEMPTS):
             k = mode if attempt < _START_ATTEMPTS // 2 else 0
             covariance = proposal.covariances[k]
-            theta = rng.multivariate_normal(proposal.centres[k], covariance, method="cholesky")
-            if not target.lower < theta[-1] < target.upper:
-                nearest = np.clip(theta[-1], target.lower, target.upper)
+            start = rng.multivariate_normal(proposal.centres[k], covariance, method="cholesky")
+            if not target.lower < start[-1] < target.upper:
+                nearest = np.clip(start[-1], target.lower, target.upper)
                 inwards = min(np.sqrt(covariance[-1, -1]), target.upper - target.lower)
-                theta[-1] = nearest + np.sign(nearest - theta[-1]) * inwards * rng.uniform(0.1, 0.9)
+                start[-1] = nearest + np.sign(nearest - start[-1]) * inwards * rng.uniform(0.1, 0.9)
             # Exact draws may be out of reach where the screen is low.
-            if kernel.screen(problem.network.links, target, theta, field) > _LEAST_START_SCREEN:
+            if kernel.screen(problem.network.links, target, start, field) > _LEAST_START_SCREEN:
                 break
-        starts.append(theta)
+        starts.append(start)
     return starts
 
 
@@ -143,14 +165,15 @@ def sample_exchange(
     tolerance: float | None,
     rng: np.random.Generator,
     n_jobs: int | None,
-) -> tuple[np.ndarray, dict[str, np.ndarray], list[tuple[float, np.ndarray]]]:
-    """The user's (beta, eta) by chain and draw, the statistics, and each mode's share and theta."""
-    problem, (count, draws), size = _with_prior(problem, prior), shape, len(problem.to_user)
-    modes = [point for point, _ in summits(problem)]
+) -> ExchangeDraws:
+    problem = _with_prior(problem, prior)
+    count, draws = shape
+    size = len(problem.to_user)
+    modes = [summit.point for summit in summits(problem)]
     modes = [mode for mode in modes if modes[0].value - mode.value < 2 * (size + 3)]
     target = _target(problem, prior, modes[0])
     proposal = Proposal(
-        np.array([mode.theta for mode in modes]),
+        np.array([mode.parameters for mode in modes]),
         np.array([inverse_information(mode) for mode in modes]),
         np.full(len(modes), 1 / len(modes)),
         reach=min(1.0, 2 / size),
@@ -162,14 +185,15 @@ def sample_exchange(
         for length in np.diff([0, *(tune // 2**k for k in range(4, -1, -1))]):
             if length:
                 rows = np.vstack(list(_run(pool, chains, proposal, int(length), advance)))
-                proposal = proposal.trained(rows[:, :size], rows[:, size].mean())
+                proposal = proposal.trained(rows[:, PARAMETERS], rows[:, ACCEPTED].mean())
         first = draws if tolerance is None else min(draws, _FIRST_CHECK)
         rows = _run(pool, chains, proposal, first, advance)
         while (length := rows.shape[1]) < draws:
-            if monte_carlo_errors(rows[..., :size] @ problem.to_user.T).max() <= tolerance:
+            if monte_carlo_errors(rows[..., PARAMETERS] @ problem.to_user.T).max() <= tolerance:
                 break
             more = _run(pool, chains, proposal, min(length // 4, draws - length), advance)
             rows = np.concatenate([rows, more], axis=1)
-    stats = {"accepted": rows[..., size].copy(), "sweeps": rows[..., size + 1].astype(np.int64)}
-    theta = rows[..., :size]
-    return theta @ problem.to_user.T, stats, proposal.separate_modes(theta.reshape(-1, size))
+    stats = {"accepted": rows[..., ACCEPTED].copy(), "sweeps": rows[..., DEPTH].astype(np.int64)}
+    parameters = rows[..., PARAMETERS]
+    separate = proposal.separate_modes(parameters.reshape(-1, size))
+    return ExchangeDraws(parameters @ problem.to_user.T, stats, separate)

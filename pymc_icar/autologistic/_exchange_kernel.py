@@ -1,6 +1,6 @@
 """The compiled exchange algorithm (Murray, Ghahramani & MacKay 2006) with delayed acceptance.
 
-A proposal first faces a screen, a cheap function of theta that is flat where the posterior lives.
+A proposal first faces a screen, a cheap function that is flat where the posterior lives.
 Only one that passes needs an exact draw, with which the normalising constants cancel. The second
 test divides the screen out again, so the chain is exact whatever the screen is.
 
@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_icar._compiled import compiled
-from pymc_icar.autologistic._coupling_kernel import BUDGET, DEPTH, DONE, PAUSED, Links, couple
+from pymc_icar.autologistic._coupling_kernel import DONE, PAUSED, Links, couple
 
 DEGREES_OF_FREEDOM = 8.0
 STAY = -1
+# The columns of a step's row: its parameters, whether it was accepted, and its draw's depth.
+PARAMETERS, ACCEPTED, DEPTH = slice(-2), -2, -1
 # What weighing a proposal costs, in sweeps.
 _SCREEN_SWEEPS = 6
 
@@ -34,7 +36,7 @@ class Target(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """Multivariate t components: theta = centre + root @ z. Heights are weights over |root|."""
+    """Multivariate t components, each of centre + root @ z. Heights are weights over |root|."""
 
     centres: np.ndarray
     roots: np.ndarray
@@ -54,7 +56,7 @@ class Noise(NamedTuple):
 
 
 @compiled
-def screen(links: Links, target: Target, theta: np.ndarray, field: np.ndarray) -> float:
+def screen(links: Links, target: Target, parameters: np.ndarray, field: np.ndarray) -> float:
     """Fill in the field, and return the log of the screen.
 
     It has two factors. One is the probability of y given that the map is y or its negative, which
@@ -62,12 +64,13 @@ def screen(links: Links, target: Target, theta: np.ndarray, field: np.ndarray) -
     is the root of the pseudolikelihood, capped.
     """
     starts, neighbours, weights = links
-    (n, p), eta = target.X.shape, theta[-1]
+    n, p = target.X.shape
+    eta = parameters[-1]
     mu = np.empty(n)
     for i in range(n):
         field[i] = target.offset[i]
         for a in range(p):
-            field[i] += target.X[i, a] * theta[a]
+            field[i] += target.X[i, a] * parameters[a]
         mu[i] = 1 / (1 + np.exp(-field[i]))
     flipped, pseudo, product = 0.0, 0.0, 1.0
     for i in range(n):
@@ -89,26 +92,26 @@ def screen(links: Links, target: Target, theta: np.ndarray, field: np.ndarray) -
 
 @compiled
 def _weigh(
-    target: Target, mixture: Mixture, component: int, z: np.ndarray, theta: np.ndarray
+    target: Target, mixture: Mixture, component: int, z: np.ndarray, parameters: np.ndarray
 ) -> float:
-    """Fill in theta, and return the log of the prior's density over the mixture's."""
+    """Fill in the parameters, and return the log of the prior's density over the mixture's."""
     size, squares, log_density = len(z), 0.0, -np.inf
     for a in range(size):
-        theta[a] = mixture.centres[component, a]
+        parameters[a] = mixture.centres[component, a]
         for b in range(size):
-            theta[a] += mixture.roots[component, a, b] * z[b]
+            parameters[a] += mixture.roots[component, a, b] * z[b]
     for a in range(size - 1):
         for b in range(size - 1):
-            squares += theta[a] * target.precision[a, b] * theta[b]
+            squares += parameters[a] * target.precision[a, b] * parameters[b]
     for k in range(len(mixture.centres)):
         spread = DEGREES_OF_FREEDOM
         for a in range(size):
             whitened = 0.0
             for b in range(size):
-                whitened += mixture.inverse_roots[k, a, b] * (theta[b] - mixture.centres[k, b])
+                whitened += mixture.inverse_roots[k, a, b] * (parameters[b] - mixture.centres[k, b])
             spread += whitened * whitened
-        term = mixture.log_heights[k] - (DEGREES_OF_FREEDOM + size) / 2 * np.log(spread)
-        log_density = np.logaddexp(log_density, term)
+        part = mixture.log_heights[k] - (DEGREES_OF_FREEDOM + size) / 2 * np.log(spread)
+        log_density = np.logaddexp(log_density, part)
     return -squares / 2 - log_density
 
 
@@ -120,7 +123,7 @@ def run(
     noise: Noise,
     table: np.ndarray,
     bounds: np.ndarray,
-    clock: np.ndarray,
+    clocks: np.ndarray,
     z: np.ndarray,
     component: int,
     step: int,
@@ -129,30 +132,31 @@ def run(
     """Move z and its component from `step` on. Return a status, those two and the last eta tried.
 
     The proposal is reversible for the mixture: z is autoregressive, and the component is kept or
-    drawn afresh. Each row of `out` gets theta, whether the step was accepted, and its draw's depth.
+    drawn afresh. `out` gets a row a step.
     """
     starts, neighbours, weights = links
+    clock = clocks[0]
     size, n = len(z), len(bounds)
-    theta, new_theta, new_z = np.empty(size), np.empty(size), np.empty(size)
+    parameters, new_parameters, new_z = np.empty(size), np.empty(size), np.empty(size)
     field, new_field = np.empty(n), np.empty(n)
-    weight = _weigh(target, mixture, component, z, theta)
-    screened = screen(links, target, theta, field)
+    weight = _weigh(target, mixture, component, z, parameters)
+    screened = screen(links, target, parameters, field)
     while step < len(out):
-        if clock[BUDGET] <= 0:
-            return PAUSED, component, step, theta[-1]
+        if clock["budget"] <= 0:
+            return PAUSED, component, step, parameters[-1]
         spread = DEGREES_OF_FREEDOM
         for a in range(size):
             spread += z[a] * z[a]
         for a in range(size):
             new_z[a] = noise.memory[step] * z[a] + np.sqrt(spread) * noise.shocks[step, a]
         new_component = component if noise.components[step] == STAY else noise.components[step]
-        new_weight = _weigh(target, mixture, new_component, new_z, new_theta)
-        eta, new_screened = new_theta[-1], -np.inf
+        new_weight = _weigh(target, mixture, new_component, new_z, new_parameters)
+        eta, new_screened = new_parameters[-1], -np.inf
         if target.lower < eta < target.upper:
-            new_screened = screen(links, target, new_theta, new_field)
-        out[step, size] = out[step, size + 1] = 0.0
+            new_screened = screen(links, target, new_parameters, new_field)
+        out[step, ACCEPTED] = out[step, DEPTH] = 0.0
         if noise.log_uniforms[step, 0] < new_screened - screened:
-            status = couple(links, new_field, eta, noise.keys[step], table, bounds, clock)
+            status = couple(links, new_field, eta, noise.keys[step], table, bounds, clocks)
             if status != DONE:
                 return status, component, step, eta
             log_ratio = new_weight - weight - (new_screened - screened)
@@ -161,16 +165,18 @@ def run(
                 for k in range(starts[i], starts[i + 1]):
                     pull += weights[k] * np.int64(bounds[neighbours[k]])
                 log_ratio += (target.y[i] - drawn) * (new_field[i] - field[i])
-                log_ratio += (eta - theta[-1]) * (target.y[i] * target.pull[i] - drawn * pull) / 2
-            out[step, size + 1] = clock[DEPTH]
+                log_ratio += (
+                    (eta - parameters[-1]) * (target.y[i] * target.pull[i] - drawn * pull) / 2
+                )
+            out[step, DEPTH] = clock["depth"]
             if noise.log_uniforms[step, 1] < log_ratio:
-                out[step, size] = 1.0
+                out[step, ACCEPTED] = 1.0
                 weight, component, screened = new_weight, new_component, new_screened
                 field, new_field = new_field, field
                 for a in range(size):
-                    z[a], theta[a] = new_z[a], new_theta[a]
+                    z[a], parameters[a] = new_z[a], new_parameters[a]
         for a in range(size):
-            out[step, a] = theta[a]
-        clock[BUDGET] -= _SCREEN_SWEEPS
+            out[step, a] = parameters[a]
+        clock["budget"] -= _SCREEN_SWEEPS
         step += 1
-    return DONE, component, step, theta[-1]
+    return DONE, component, step, parameters[-1]

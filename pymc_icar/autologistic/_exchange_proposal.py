@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -15,6 +16,12 @@ _EVEN_SHARE = 0.2
 _STAYING = 0.15
 _LEAST_MODE = 0.025
 _LEAST_PURITY = 0.95
+
+
+class Mode(NamedTuple):
+    share: float
+    """Of the draws."""
+    mean: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -39,9 +46,9 @@ class Proposal:
         power = (DEGREES_OF_FREEDOM + z.shape[-1]) / 2
         return softmax(self.mixture.log_heights[:, None] - power * falls, axis=0), z
 
-    def locate(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[int, np.ndarray]:
-        """A component drawn given theta, and theta's z in it."""
-        shares, z = self._memberships(theta[None])
+    def locate(self, parameters: np.ndarray, rng: np.random.Generator) -> tuple[int, np.ndarray]:
+        """A component drawn given the parameters, and their z in it."""
+        shares, z = self._memberships(parameters[None])
         component = int(rng.choice(len(shares), p=shares[:, 0]))
         return component, z[component, 0].copy()
 
@@ -73,11 +80,11 @@ class Proposal:
         reach = min(1.0, self.reach * np.clip(acceptance / _TARGET_ACCEPTANCE, 0.5, 2))
         return Proposal(centres, covariances, weights, reach)
 
-    def separate_modes(self, draws: np.ndarray) -> list[tuple[float, np.ndarray]]:
-        """The share and mean of the draws in each component that matters and overlaps no other."""
+    def separate_modes(self, draws: np.ndarray) -> list[Mode]:
+        """Of the draws in each component that matters and overlaps no other."""
         shares, _ = self._memberships(draws)
         return [
-            (float(share.mean()), share @ draws / share.sum())
+            Mode(float(share.mean()), share @ draws / share.sum())
             for share in shares
             if share.mean() > _LEAST_MODE and share @ share > _LEAST_PURITY * share.sum()
         ]

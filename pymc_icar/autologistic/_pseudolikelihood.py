@@ -19,19 +19,35 @@ FLAT = 1e-8
 
 
 class Point(NamedTuple):
-    """A value of theta, with the objective, its gradient and minus its Hessian."""
+    """Parameters, with the objective, its gradient and minus its Hessian."""
 
-    theta: np.ndarray
+    parameters: np.ndarray
     value: float
     score: np.ndarray
     information: np.ndarray
 
 
+class Summit(NamedTuple):
+    """Where a climb ended."""
+
+    point: Point
+    finite: bool
+    """Whether that is a maximum."""
+
+
+class Penalty(NamedTuple):
+    """A normal prior."""
+
+    mean: np.ndarray
+    precision: np.ndarray
+
+
 @dataclass(frozen=True)
 class Problem:
-    """One response an area, in coordinates theta where X has orthogonal columns of variance 1.
+    """One response an area, in coordinates where X has orthogonal columns of variance 1.
 
-    The user's (beta, eta) is `to_user @ theta`. `penalty` is a normal prior's mean and precision.
+    `parameters` are the coefficients and then the dependence in these coordinates, and the user's
+    (beta, eta) is `to_user @ parameters`.
     """
 
     network: Network
@@ -39,7 +55,7 @@ class Problem:
     offset: np.ndarray
     y: np.ndarray
     to_user: np.ndarray
-    penalty: tuple[np.ndarray, np.ndarray] | None = None
+    penalty: Penalty | None = None
 
     @classmethod
     def standardised(
@@ -54,24 +70,26 @@ class Problem:
         to_user = block_diag(scale * T, 1 / network.unit)
         return cls(network, np.ascontiguousarray(scale * Q), 1.0 * offset, 1.0 * y, to_user)
 
-    def field(self, theta: np.ndarray) -> np.ndarray:
-        return centred_field(self.network.adjacency, self.offset + self.X @ theta[:-1], theta[-1])
+    def field(self, parameters: np.ndarray) -> np.ndarray:
+        linear = self.offset + self.X @ parameters[:-1]
+        return centred_field(self.network.adjacency, linear, parameters[-1])
 
-    def at(self, theta: np.ndarray) -> Point:
+    def at(self, parameters: np.ndarray) -> Point:
         """Only the lower triangle of the information is to be read."""
-        size, arrays = len(theta), (self.network.links, self.X, self.offset, self.y)
+        size = len(parameters)
+        arrays = self.network.links, self.X, self.offset, self.y
         score, information = np.zeros(size), np.zeros((size, size))
-        value = evaluate(*arrays, theta, np.empty((3, len(self.y))), score, information)
+        value = evaluate(*arrays, parameters, np.empty((3, len(self.y))), score, information)
         if self.penalty is not None:
             mean, precision = self.penalty
-            pull = precision @ (theta - mean)
-            value -= pull @ (theta - mean) / 2
+            pull = precision @ (parameters - mean)
+            value -= pull @ (parameters - mean) / 2
             score, information = score - pull, information + precision
-        return Point(theta, value, score, information)
+        return Point(parameters, value, score, information)
 
 
-def climb(problem: Problem, start: np.ndarray, free: slice = slice(None)) -> tuple[Point, bool]:
-    """Newton's method on the `free` entries: its last point, and whether that is a maximum.
+def climb(problem: Problem, start: np.ndarray, free: slice = slice(None)) -> Summit:
+    """Newton's method on the `free` entries.
 
     Under separation the steps stay long while the surface flattens, so convergence is judged by
     the step and never by the gain.
@@ -85,33 +103,35 @@ def climb(problem: Problem, start: np.ndarray, free: slice = slice(None)) -> tup
         step[free] = axes @ (slopes / np.maximum(np.abs(curvatures), FLAT**2))
         length = np.sqrt(step @ step)
         if length < _CONVERGED:
-            return point, bool(curvatures[0] > FLAT)
+            return Summit(point, bool(curvatures[0] > FLAT))
         # Short steps stay on the hill where they began.
-        step *= min(1, max(1, np.sqrt(point.theta @ point.theta) / 4) / length)
+        step *= min(1, max(1, np.sqrt(point.parameters @ point.parameters) / 4) / length)
         least = point.value - 1e-12 * (1 + abs(point.value))
-        while not (trial := problem.at(point.theta + step)).value >= least:
+        while not (trial := problem.at(point.parameters + step)).value >= least:
             step /= 2
         point = trial
-    return point, False
+    return Summit(point, False)
 
 
-def summits(problem: Problem) -> list[tuple[Point, bool]]:
+def summits(problem: Problem) -> list[Summit]:
     """The distinct ends of several climbs, highest first.
 
     An area's log odds fall with its neighbours' mu, so at strong dependence a low, a middling and
     a high mu can give nearly the same model. The starts cover the three.
     """
     size = problem.X.shape[1] + 1
-    logistic = climb(problem, np.zeros(size), slice(-1))[0].theta
+    logistic = climb(problem, np.zeros(size), slice(-1)).point.parameters
     found = [climb(problem, logistic)]
-    first, level = found[0][0].theta, np.append(problem.X.mean(axis=0), 0)
-    mean = level @ first + problem.offset.mean()
+    first = found[0].point
+    level = np.append(problem.X.mean(axis=0), 0)
+    mean = level @ first.parameters + problem.offset.mean()
     for target in (-3, 0, 3):
-        point, finite = climb(problem, first + (target - mean) * level)
-        if finite and all(np.abs(point.theta - other.theta).max() > 1e-3 for other, _ in found):
-            found.append((point, finite))
+        summit = climb(problem, first.parameters + (target - mean) * level)
+        gaps = (np.abs(summit.point.parameters - other.point.parameters).max() for other in found)
+        if summit.finite and all(gap > 1e-3 for gap in gaps):
+            found.append(summit)
     # On a regular graph they can tie, and then the one nearest the logistic fit stays first.
-    return sorted(found, key=lambda summit: round(found[0][0].value - summit[0].value, 6))
+    return sorted(found, key=lambda summit: round(first.value - summit.point.value, 6))
 
 
 def inverse_information(point: Point, least: float = FLAT) -> np.ndarray:
@@ -123,7 +143,7 @@ def separating_coefficients(problem: Problem) -> np.ndarray | None:
     """A beta that puts no area on the wrong side of zero."""
     size = problem.X.shape[1]
     # A logistic regression that converges is the quicker proof that there is none.
-    if climb(replace(problem, penalty=None), np.zeros(size + 1), slice(-1))[1]:
+    if climb(replace(problem, penalty=None), np.zeros(size + 1), slice(-1)).finite:
         return None
     direction = separating_direction(problem.X, 2 * problem.y - 1)
     return None if direction is None else problem.to_user[:-1, :-1] @ direction

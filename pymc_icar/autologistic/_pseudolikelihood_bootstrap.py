@@ -17,26 +17,28 @@ _OTHER_WORK = {False: (10, 2**15), True: (80, 2**19)}
 class _Replicates:
     """Each depends on its key alone, so it does not matter how the keys are shared out."""
 
-    def __init__(self, problem: Problem, theta: np.ndarray, keys: np.ndarray, refit: bool) -> None:
-        self.problem, self.theta, self.keys, self.refit = problem, theta, keys, refit
-        self.coupler, self.field = Coupler(problem.network), problem.field(theta)
+    def __init__(
+        self, problem: Problem, parameters: np.ndarray, keys: np.ndarray, refit: bool
+    ) -> None:
+        self.problem, self.parameters, self.keys, self.refit = problem, parameters, keys, refit
+        self.coupler, self.field = Coupler(problem.network), problem.field(parameters)
         self.done, self.total = 0, len(keys)
-        self.results = np.empty((len(keys), len(theta)))
+        self.results = np.empty((len(keys), len(parameters)))
         self.finite = np.ones(len(keys), dtype=bool)
 
     def advance(self) -> Self:
         self.coupler.new_piece()
         sweeps, overhead = _OTHER_WORK[self.refit]
         while self.done < self.total:
-            y = self.coupler.attempt(self.field, self.theta[-1], self.keys[self.done])
+            y = self.coupler.attempt(self.field, self.parameters[-1], self.keys[self.done])
             if y is None:
                 break
             replicate = replace(self.problem, y=y)
             if self.refit:
-                point, self.finite[self.done] = climb(replicate, self.theta)
-                self.results[self.done] = point.theta
+                point, self.finite[self.done] = climb(replicate, self.parameters)
+                self.results[self.done] = point.parameters
             else:
-                self.results[self.done] = replicate.at(self.theta).score
+                self.results[self.done] = replicate.at(self.parameters).score
             self.coupler.spend(sweeps + overhead // self.problem.network.sweep_work)
             self.done += 1
         return self
@@ -44,13 +46,13 @@ class _Replicates:
 
 def replicate(
     problem: Problem,
-    theta: np.ndarray,
+    parameters: np.ndarray,
     count: int,
     refit: bool,
     rng: np.random.Generator,
     n_jobs: int | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The estimates or else the scores of exact draws at theta, and which are finite.
+    """The estimates or else the scores of exact draws at `parameters`, and which are finite.
 
     A replicate with no finite estimate stands where its climb ended, far out on the side that it
     ran off to, so that it still counts in the quantiles.
@@ -58,7 +60,9 @@ def replicate(
     keys = random_keys(rng, count)
     with workers(n_jobs) as pool, progress("Simulating maps", count) as advance:
         shares = np.array_split(keys, min(pool.count, count))
-        tasks = pool.finish([_Replicates(problem, theta, each, refit) for each in shares], advance)
+        tasks = pool.finish(
+            [_Replicates(problem, parameters, each, refit) for each in shares], advance
+        )
     return np.vstack([task.results for task in tasks]), np.hstack([task.finite for task in tasks])
 
 

@@ -12,22 +12,24 @@ def evaluate(
     X: np.ndarray,
     offset: np.ndarray,
     y: np.ndarray,
-    theta: np.ndarray,
+    parameters: np.ndarray,
     work: np.ndarray,
     score: np.ndarray,
     information: np.ndarray,
 ) -> float:
-    """Return the value at theta = (beta, eta), and add to `score` and the lower `information`.
+    """Return the value at the parameters, and add to `score` and the lower `information`.
 
     `work` has a row for each of three numbers an area.
     """
     starts, neighbours, weights = links
-    (n, p), eta = X.shape, theta[-1]
-    linear, mu, residual, slope = work[0], work[1], work[2], np.empty(len(theta))
+    n, p = X.shape
+    eta = parameters[-1]
+    linear, mu, residual = work[0], work[1], work[2]
+    slope = np.empty(len(parameters))
     for i in range(n):
         linear[i] = offset[i]
         for a in range(p):
-            linear[i] += X[i, a] * theta[a]
+            linear[i] += X[i, a] * parameters[a]
         mu[i] = 1 / (1 + np.exp(-linear[i]))
 
     value = 0.0
@@ -52,7 +54,7 @@ def evaluate(
             for b in range(a + 1):
                 information[a, b] += variance * slope[a] * slope[b]
 
-    # Centring makes the log odds curved in theta.
+    # Centring makes the log odds curved in the parameters.
     for i in range(n):
         pull = 0.0
         for k in range(starts[i], starts[i + 1]):

@@ -97,8 +97,8 @@ def _separation(data: RegressionData, problem: Problem) -> str | None:
     )
 
 
-def _named(data: RegressionData, problem: Problem, theta: np.ndarray) -> str:
-    values = zip([*data.coefficients, "eta"], problem.to_user @ theta, strict=True)
+def _named(data: RegressionData, problem: Problem, parameters: np.ndarray) -> str:
+    values = zip([*data.coefficients, "eta"], problem.to_user @ parameters, strict=True)
     return ", ".join(f"{name} = {value:.4g}" for name, value in values)
 
 
@@ -108,11 +108,11 @@ def _estimate(data: RegressionData, problem: Problem) -> Point:
         raise ValueError(
             "Separation: the pseudolikelihood has no single finite maximum, because the "
             "neighbours' responses, with the covariates, predict some areas without error or add "
-            f"nothing to them. The search ended at {_named(data, problem, best.theta)}. "
+            f"nothing to them. The search ended at {_named(data, problem, best.parameters)}. "
             'Use method="exchange", whose prior bounds eta.'
         )
-    if others and best.value - others[0][0].value < _RIVAL_GAP:
-        rival = _named(data, problem, others[0][0].theta)
+    if others and best.value - others[0].point.value < _RIVAL_GAP:
+        rival = _named(data, problem, others[0].point.parameters)
         warn(
             f"The pseudolikelihood is nearly as high at {rival}, which the intervals do not allow "
             'for. method="exchange" weighs such modes.',
@@ -128,16 +128,18 @@ def _by_pseudolikelihood(data: RegressionData, problem: Problem, request: Reques
     best, rng = _estimate(data, problem), request.rng
     running = rng, request.options["n_jobs"]
     try:
-        results, finite = replicate(problem, best.theta, count, intervals == "bootstrap", *running)
+        results, finite = replicate(
+            problem, best.parameters, count, intervals == "bootstrap", *running
+        )
     except CouplingError as error:
         raise CouplingError(
             f"{error} The intervals need draws at the estimate, "
-            f"{_named(data, problem, best.theta)}."
+            f"{_named(data, problem, best.parameters)}."
         ) from None
     stats = {}
     if intervals == "sandwich":
         covariance = sandwich(best, results)
-        results = rng.multivariate_normal(best.theta, covariance, count, method="eigh")
+        results = rng.multivariate_normal(best.parameters, covariance, count, method="eigh")
     else:
         if finite.sum() < 2:
             raise ValueError(
@@ -159,7 +161,7 @@ def _by_pseudolikelihood(data: RegressionData, problem: Problem, request: Reques
         stats,
         problem.network.max_sweeps,
         intervals,
-        to_user @ best.theta,
+        to_user @ best.parameters,
         to_user @ covariance @ to_user.T,
         best.value,
     )
@@ -183,7 +185,7 @@ def _by_exchange(
             ReliabilityWarning,
         )
     if len(modes) > 1:
-        places = [f"{share:.0%} near {_named(data, problem, theta)}" for share, theta in modes]
+        places = [f"{mode.share:.0%} near {_named(data, problem, mode.mean)}" for mode in modes]
         warn(
             f"The posterior has separate modes, which one estimate and interval hide: "
             f"{'; '.join(places)}. At strong dependence the centred model can fit a map in several "

@@ -1,5 +1,7 @@
 """The perfect sampler against enumeration, and against coupling written from its definition."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -47,7 +49,7 @@ def test_draws_that_need_several_runs_match_enumeration():
     network, maps = Network(sp.csr_array(path)), []
     coupler, field = Coupler(network), centred_field(network.adjacency, linear, 2.0)
     for key in random_keys(np.random.default_rng(1), 20_000):
-        coupler.clock[kernel.FIRST_DEPTH] = 1
+        coupler.clock["first_depth"] = 1
         maps.append(coupler.draw(field, 2.0, key))
     reference.assert_distributed(np.array(maps), path, linear, 2.0)
 
@@ -72,10 +74,10 @@ def test_a_draw_is_where_every_start_in_the_far_past_ends(seed, eta, weighted):
     A, linear, keys = A / A.max(), rng.normal(size=6), random_keys(rng, 1)
     network = Network(sp.csr_array(A))
     coupler = Coupler(network)
-    coupler.clock[kernel.FIRST_DEPTH] = 1
+    coupler.clock["first_depth"] = 1
     field = centred_field(network.adjacency, linear, eta * network.unit)
     drawn = coupler.draw(field, eta * network.unit, keys[0])
-    depth = int(coupler.clock[kernel.DEPTH]) + 7
+    depth = int(coupler.clock["depth"][0]) + 7
     assert (every_start_run_forward(A, linear, eta, keys[0], depth) == drawn).all()
 
 
@@ -102,3 +104,11 @@ def test_odds_beyond_floating_point():
     maps = np.array([Coupler(network).draw(np.array([900.0, -800.0]), 800.0, key) for key in keys])
     assert maps[:, 0].all()
     assert maps[:, 1].mean() == pytest.approx(0.5, abs=4 * 0.5 / 20)
+
+
+def test_a_network_pickled_with_its_links_as_a_plain_tuple_draws_alike():
+    network, key = Network(sp.csr_array(LATTICE)), np.uint64(1)
+    expected = Coupler(network).draw(np.zeros(9), 0.1, key)
+    network.links = tuple(network.links)
+    opened = pickle.loads(pickle.dumps(network))
+    np.testing.assert_array_equal(Coupler(opened).draw(np.zeros(9), 0.1, key), expected)

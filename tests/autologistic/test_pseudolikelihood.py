@@ -19,14 +19,14 @@ def test_value_score_and_information(A, seed):
     X, offset, y = rng.normal(3, 2, (n, 2)), rng.normal(size=n), rng.integers(2, size=n)
     problem = Problem.standardised(Network(sp.csr_array(A)), X, offset, y, "ab")
 
-    def slow(theta):
-        *beta, eta = problem.to_user @ theta
+    def slow(parameters):
+        *beta, eta = problem.to_user @ parameters
         return reference.log_pseudolikelihood(A, y, offset + X @ beta, eta)
 
     point = problem.at(rng.normal(0, 0.5, 3))
-    hessian = central_differences(lambda theta: problem.at(theta).score, point.theta)
-    assert point.value == pytest.approx(slow(point.theta), rel=1e-10)
-    np.testing.assert_allclose(point.score, central_differences(slow, point.theta), atol=1e-6)
+    hessian = central_differences(lambda parameters: problem.at(parameters).score, point.parameters)
+    assert point.value == pytest.approx(slow(point.parameters), rel=1e-10)
+    np.testing.assert_allclose(point.score, central_differences(slow, point.parameters), atol=1e-6)
     np.testing.assert_allclose(np.tril(point.information), -np.tril(hessian), atol=1e-6)
 
 
