@@ -35,15 +35,14 @@ class AveragedCoefficients:
                 root = table.statistics(psi).root
             else:
                 root = IndependentEngine(design).statistics(np.zeros(1)).root
-            root, dof = (
-                np.asarray(np.linalg.qr(root @ columns[:, kept], mode="r")),
-                engine.n - kept.sum() + 1,
-            )
+            root = np.asarray(np.linalg.qr(root @ columns[:, kept], mode="r"))
+            dof = engine.n - kept.sum() + 1
             spread = np.linalg.inv(root[:, :-1, :-1])
-            part = np.zeros((4, len(root), engine.p))
-            part[0], part[1] = weights[row] / len(root), dof
-            part[2][:, kept[:-1]] = (spread @ root[:, :-1, -1:])[..., 0]
-            part[3][:, kept[:-1]] = (
+            shares, dofs, location, scale = part = np.zeros((4, len(root), engine.p))
+            shares[:] = weights[row] / len(root)
+            dofs[:] = dof
+            location[:, kept[:-1]] = (spread @ root[:, :-1, -1:])[..., 0]
+            scale[:, kept[:-1]] = (
                 np.linalg.norm(spread, axis=2) * np.abs(root[:, -1, -1:]) / np.sqrt(dof)
             )
             parts.append(part)

@@ -9,6 +9,7 @@ from scipy.special import expit, logsumexp
 from pymc_icar._memory import available_bytes
 from pymc_icar._parallel import cores, ordered_map
 from pymc_icar._progress import track
+from pymc_icar.selection._subset_kernel import Workspace
 from pymc_icar.selection._subsets import Scorer
 
 _CHUNK = 2**13
@@ -31,14 +32,13 @@ class ModelSpace:
         dependants, required = np.nonzero(self.needs)
         return ~(sets[..., dependants] & ~sets[..., required]).any(axis=-1)
 
-    def evaluate(self, sets: np.ndarray, scorer: Scorer, workspace: list[np.ndarray]) -> "Models":
+    def evaluate(self, sets: np.ndarray, scorer: Scorer, workspace: Workspace) -> "Models":
         """Each set without the effect, then with it."""
         scores = scorer.score(sets[:, self.term_of_column], workspace)
         prior = self.log_size_prior[sets.sum(axis=1), None] + self.log_spatial_prior
         flags = np.column_stack([np.repeat(sets, 2, axis=0), np.tile([False, True], len(sets))])
-        return Models(
-            flags, (scores.log_score + prior).ravel(), np.stack(scores[1:], -1).reshape(-1, 3)
-        )
+        criteria = np.stack([scores.aic, scores.bic, scores.dic], -1).reshape(-1, 3)
+        return Models(flags, (scores.log_score + prior).ravel(), criteria)
 
     @cached_property
     def log_spatial_prior(self) -> np.ndarray:
@@ -50,6 +50,7 @@ class Models:
     flags: np.ndarray
     log_weight: np.ndarray
     criteria: np.ndarray
+    """The columns are AIC, BIC and DIC."""
 
     def take(self, rows: np.ndarray) -> "Models":
         return Models(self.flags[rows], self.log_weight[rows], self.criteria[rows])
@@ -72,8 +73,8 @@ class Sample:
     Heavy models, and all of a short stream, keep their own weights.
     """
 
-    def __init__(self, terms: int) -> None:
-        self._flags, self._keys = np.empty((0, terms + 1), bool), np.empty((0, 2))
+    def __init__(self, n_terms: int) -> None:
+        self._flags, self._keys = np.empty((0, n_terms + 1), bool), np.empty((0, 2))
 
     def add(self, flags: np.ndarray, log_weight: np.ndarray, rng: np.random.Generator) -> None:
         priority = log_weight + rng.standard_exponential(len(flags))
@@ -82,8 +83,9 @@ class Sample:
         self._flags, self._keys = np.vstack([self._flags, flags])[kept], keys[kept]
 
     def weighted(self) -> tuple[np.ndarray, np.ndarray]:
-        threshold = self._keys[-1, 0] if len(self._keys) > AVERAGED_MODELS else -np.inf
-        log_weight = np.maximum(self._keys[:AVERAGED_MODELS, 1], threshold)
+        priority, log_weight = self._keys.T
+        threshold = priority[-1] if len(priority) > AVERAGED_MODELS else -np.inf
+        log_weight = np.maximum(log_weight[:AVERAGED_MODELS], threshold)
         return self._flags[:AVERAGED_MODELS], np.exp(log_weight - logsumexp(log_weight))
 
 
@@ -103,18 +105,18 @@ class Outcome:
 def enumerate_models(
     space: ModelSpace, scorer: Scorer, most: int, rng: np.random.Generator
 ) -> Outcome:
-    terms = len(space.needs)
+    n_terms = len(space.needs)
 
     def chunk(start: int) -> Models:
-        numbers = np.arange(start, min(start + _CHUNK, 2**terms))
+        numbers = np.arange(start, min(start + _CHUNK, 2**n_terms))
         # The last terms change fastest, so neighbours share most of their deletions.
-        sets = (numbers[:, None] >> np.arange(terms)[::-1]) & 1 == 0
+        sets = (numbers[:, None] >> np.arange(n_terms)[::-1]) & 1 == 0
         return space.evaluate(sets[space.valid(sets)], scorer, scorer.workspace())
 
-    starts, sample = range(0, 2**terms, _CHUNK), Sample(terms)
+    starts, sample = range(0, 2**n_terms, _CHUNK), Sample(n_terms)
     workers = max(1, min(cores(), available_bytes() // (16 * scorer.workspace_floats + 1)))
     best: list[Models] = []
-    log_total, inclusion, scored = -np.inf, np.zeros(terms + 1), 0
+    log_total, inclusion, scored = -np.inf, np.zeros(n_terms + 1), 0
     chunks = ordered_map(chunk, starts, workers)
     for _, models in zip(track(starts, "Scoring models"), chunks, strict=True):
         if len(models.flags):
@@ -138,7 +140,8 @@ def search_models(
     The coverage is the share of one chain's draws that the other chains had also scored, which
     estimates the probability of the sets found.
     """
-    terms, workspace = len(space.needs), scorer.workspace()
+    n_terms = len(space.needs)
+    workspace = scorer.workspace()
     found: dict[bytes, Models] = {}
     scored_by: dict[bytes, set[int]] = {}
 
@@ -151,7 +154,7 @@ def search_models(
         return float(np.logaddexp(*found[key].log_weight))
 
     # From the empty set to the full one, so that the chains' agreement means something.
-    states = rng.random((_CHAINS, terms)) < np.linspace(0, 1, _CHAINS)[:, None]
+    states = rng.random((_CHAINS, n_terms)) < np.linspace(0, 1, _CHAINS)[:, None]
     states |= states @ space.needs
     heights = [log_weight(state, chain) for chain, state in enumerate(states)]
     visits: list[list[bytes]] = [[] for _ in states]
@@ -159,7 +162,7 @@ def search_models(
         for chain, state in enumerate(states):
             # Flipping two terms lets one stand in for another.
             candidate = state.copy()
-            candidate[rng.integers(terms, size=1 + (rng.random() < 0.3))] ^= True
+            candidate[rng.integers(n_terms, size=1 + (rng.random() < 0.3))] ^= True
             height = log_weight(candidate, chain)
             if height - heights[chain] > -rng.standard_exponential():
                 states[chain], heights[chain] = candidate, height
@@ -175,7 +178,7 @@ def search_models(
     shares = (counts[:, :, None] * split).reshape(_CHAINS, -1) / steps
     by_chain, pooled = shares @ models.flags, shares.mean(axis=0)
     coverage = float(counts.sum(axis=0) @ [len(scored_by[key]) > 1 for key in found] / counts.sum())
-    sample = Sample(terms)
+    sample = Sample(n_terms)
     sample.add(models.flags[pooled > 0], np.log(pooled[pooled > 0]), rng)
     return Outcome(
         best=models.best(most),

@@ -6,6 +6,7 @@ holds an even grid of psi, and then one entry for the model without an effect.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,21 @@ from pymc_icar._compiled import compiled_unchecked
 
 STENCIL = 16
 _NEGLIGIBLE = 25.0
+# The rows of a level of `Workspace.sums`, and those of `curves`.
+LOG_GRAM, SQUARES, FIRST_TRACE, SECOND_TRACE = range(4)
+LOG_PRIOR, EFFECTIVE = range(2)
+
+
+class Workspace(NamedTuple):
+    """One thread's stack of partly deleted models. Level 0 of the first three is the full model."""
+
+    forms: np.ndarray
+    """Three products of the deletions' directions: for the determinant, and for each trace."""
+    estimates: np.ndarray
+    sums: np.ndarray
+    heights: np.ndarray
+    squared_prior: np.ndarray
+    """With the one above, the last subset's log likelihood and squared prior on the grid."""
 
 
 @compiled_unchecked
@@ -25,10 +41,10 @@ def _delete(j: int, depth: int, forms: np.ndarray, estimates: np.ndarray, sums: 
     inverse = 1 / np.abs(A[j, j])
     for k in range(nodes):
         share = B[j, j, k] * inverse[k]
-        new[0, k] = old[0, k] - np.log(inverse[k])
-        new[1, k] = old[1, k] + z[j, k] ** 2 * inverse[k]
-        new[2, k] = old[2, k] + share
-        new[3, k] = old[3, k] + 2 * C[j, j, k] * inverse[k] + share**2
+        new[LOG_GRAM, k] = old[LOG_GRAM, k] - np.log(inverse[k])
+        new[SQUARES, k] = old[SQUARES, k] + z[j, k] ** 2 * inverse[k]
+        new[FIRST_TRACE, k] = old[FIRST_TRACE, k] + share
+        new[SECOND_TRACE, k] = old[SECOND_TRACE, k] + 2 * C[j, j, k] * inverse[k] + share**2
     for r in range(j + 1, columns):
         for k in range(nodes):
             new_z[r, k] = z[r, k] - A[r, j, k] * inverse[k] * z[j, k]
@@ -94,8 +110,8 @@ def _at_mode(profile: np.ndarray, curves: np.ndarray, powers: np.ndarray, out: n
     for degree in range(len(powers)):
         for i in range(len(powers)):
             series[0, degree] += powers[degree, i] * (profile[best - half + i] - profile[best])
-            series[1, degree] += powers[degree, i] * curves[0, best - half + i]
-            series[2, degree] += powers[degree, i] * curves[1, best - half + i]
+            series[1, degree] += powers[degree, i] * curves[LOG_PRIOR, best - half + i]
+            series[2, degree] += powers[degree, i] * curves[EFFECTIVE, best - half + i]
     for _ in range(6):
         slope = curvature = 0.0
         for degree in range(len(powers) - 1, 0, -1):
@@ -118,9 +134,7 @@ def _log_constant_ratio(n: int, p: int, fraction: float) -> float:
 @compiled_unchecked
 def score(
     included: np.ndarray,
-    forms: np.ndarray,
-    estimates: np.ndarray,
-    sums: np.ndarray,
+    workspace: Workspace,
     log_det: np.ndarray,
     curves: np.ndarray,
     fine: np.ndarray,
@@ -128,17 +142,17 @@ def score(
     n: int,
     always: int,
     fraction: float,
-    last: np.ndarray,
-) -> np.ndarray:
-    """For each row of `included`: the log score without and with the effect, n log S without it,
-    and with it n log S + log |Omega| and the variances' effective number, both at the mode.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each row of `included`: log scores, deviances, and the variances' effective number.
 
-    Level 0 of `forms`, `estimates` and `sums` is the full model. Consecutive rows share the
-    deletions with which they begin. `curves` has the log prior of SPM and that effective number.
-    `last` is left with the last row's log likelihood and squared prior on the grid.
+    The first two have a column without the effect and one with it. A deviance is n log S +
+    log |Omega| at the mode of SPM, whose log prior is in `curves`, as is that effective number.
+    Consecutive rows share the deletions with which they begin.
     """
-    out, path, depth = np.empty((len(included), 5)), np.empty(included.shape[1], np.int64), 0
-    heights, squared_prior = last[0], last[1]
+    forms, estimates, sums, heights, squared_prior = workspace
+    log_scores, deviances = np.empty((len(included), 2)), np.empty((len(included), 2))
+    effective = np.empty(len(included))
+    path, depth = np.empty(included.shape[1], np.int64), 0
     wide, profile, mode = np.empty(len(log_det)), np.empty(len(log_det)), np.empty(3)
     for row in range(len(included)):
         shared, depth = depth, 0
@@ -148,20 +162,24 @@ def score(
                     shared, path[depth] = 0, j
                     _delete(j, depth, forms, estimates, sums)
                 depth += 1
-        p, (log_gram, squares, first, second) = always + included.shape[1] - depth, sums[depth]
+        p = always + included.shape[1] - depth
+        log_gram, squares = sums[depth, LOG_GRAM], sums[depth, SQUARES]
+        first, second = sums[depth, FIRST_TRACE], sums[depth, SECOND_TRACE]
         for k in range(len(log_det)):
             log_squares = np.log(squares[k])
             squared_prior[k] = abs(second[k] - first[k] ** 2 / (n - p))
             heights[k] = -(log_det[k] + log_gram[k] + (n - p) * log_squares) / 2
             wide[k] = -(fraction * log_det[k] + log_gram[k] + (n * fraction - p) * log_squares) / 2
-            profile[k] = curves[0, k] - (log_det[k] + n * log_squares) / 2
+            profile[k] = curves[LOG_PRIOR, k] - (log_det[k] + n * log_squares) / 2
         constant, log_squares = _log_constant_ratio(n, p, fraction), np.log(squares[-1])
-        out[row, 0] = constant - n * (1 - fraction) * log_squares / 2
-        out[row, 1] = (
+        log_scores[row, 0] = constant - n * (1 - fraction) * log_squares / 2
+        log_scores[row, 1] = (
             constant
             + _log_sharp_integral(heights, squared_prior, fine)
             - _log_wide_integral(wide, squared_prior)
         )
         _at_mode(profile, curves, powers, mode)
-        out[row, 2], out[row, 3], out[row, 4] = n * log_squares, 2 * (mode[1] - mode[0]), mode[2]
-    return out
+        peak, log_prior, effective[row] = mode[0], mode[1], mode[2]
+        deviances[row, 0] = n * log_squares
+        deviances[row, 1] = 2 * (log_prior - peak)
+    return log_scores, deviances, effective

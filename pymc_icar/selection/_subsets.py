@@ -22,6 +22,7 @@ from pymc_icar.gaussian._priors import (
     weight_scale,
 )
 from pymc_icar.selection import _subset_kernel as kernel
+from pymc_icar.selection._subset_kernel import Workspace
 
 # Sixteen nodes this far apart interpolate functions analytic for |Im psi| < pi to nine digits.
 _STEP = 0.3
@@ -101,54 +102,45 @@ class Scorer:
         self._fine = np.ascontiguousarray(lagrange(np.arange(points) / points))
         self._powers = _power_series(stencil[:-1])
 
-    def workspace(self) -> list[np.ndarray]:
-        """One thread's stack of partly deleted models."""
-        arrays = []
+    def workspace(self) -> Workspace:
+        stacks = []
         for full in (self._forms, self._estimates, self._sums):
-            arrays.append(np.empty((len(self.optional) + 1, *full.shape)))
-            arrays[-1][0] = full
-        return [*arrays, np.empty((2, len(self._psi)))]
+            stacks.append(np.empty((len(self.optional) + 1, *full.shape)))
+            stacks[-1][0] = full
+        return Workspace(*stacks, *np.empty((2, len(self._psi))))
 
-    def score(self, included: np.ndarray, workspace: list[np.ndarray]) -> Scores:
+    def score(self, included: np.ndarray, workspace: Workspace) -> Scores:
         """`included` has a row a subset and a column for each of `optional`."""
-        design, n, always = self.engine.design, self.engine.n, self.engine.p - len(self.optional)
-        forms, estimates, sums, last = workspace
+        design, n = self.engine.design, self.engine.n
+        always = self.engine.p - len(self.optional)
         fixed = self._log_det, self._curves, self._fine, self._powers
-        out = kernel.score(
-            np.ascontiguousarray(included),
-            forms,
-            estimates,
-            sums,
-            *fixed,
-            n,
-            always,
-            self._fraction,
-            last,
+        log_score, deviance, variances = kernel.score(
+            np.ascontiguousarray(included), workspace, *fixed, n, always, self._fraction
         )
-        if not np.isfinite(out[:, :2]).all():
+        if not np.isfinite(log_score).all():
             raise ValueError("Some models cannot be scored, as their columns are nearly collinear.")
         constant = n + n * np.log(2 * np.pi * design.scale**2 / n)
         constant -= np.log(design.rows.weights).sum()
-        deviance, p = out[:, 2:4] + constant, always + included.sum(axis=1, keepdims=True)
-        parameters, effective = (
-            p + np.array([1, 2]),
-            p + np.column_stack([np.ones(len(p)), out[:, 4]]),
-        )
+        deviance += constant
+        p = always + included.sum(axis=1, keepdims=True)
+        parameters = p + np.array([1, 2])
+        effective = p + np.column_stack([np.ones(len(p)), variances])
         return Scores(
-            out[:, :2],
+            log_score,
             deviance + 2 * parameters,
             deviance + np.log(n) * parameters,
             deviance + 2 * effective,
         )
 
-    def psi_density(self, included: np.ndarray, workspace: list[np.ndarray]) -> GridDensity:
+    def psi_density(self, included: np.ndarray, workspace: Workspace) -> GridDensity:
         """The posterior of psi in one subset's spatial model."""
         self.score(included[None], workspace)
-        heights = workspace[-1][0]
+        heights = workspace.heights
         near = np.flatnonzero(heights > heights.max() - 40)[[0, -1]] + np.array([-1, 1])
         low, high = self._psi[np.clip(near, 0, len(heights) - 1)]
         nodes = np.arange(low, high, min(0.1, self.engine.n**-0.5))
-        likelihood, squared_prior = make_interp_spline(self._psi, workspace[-1].T, k=7)(nodes).T
+        on_grid = np.column_stack([heights, workspace.squared_prior])
+        likelihood, squared_prior = make_interp_spline(self._psi, on_grid, k=7)(nodes).T
         return GridDensity(nodes, likelihood + np.log(np.abs(squared_prior) + 1e-300) / 2)
 
 
