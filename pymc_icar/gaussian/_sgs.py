@@ -56,7 +56,7 @@ class Chain:
         return kernel.settle(self.states, self._statistics, log_prior_ratio, uniform, tune)
 
     def run(self, prior: LogPrior, draws: int, tune: bool, rng: np.random.Generator) -> np.ndarray:
-        """Rows of theta, log variance, psi, mean acceptance probability and share accepted."""
+        """A row a draw, with the columns that the kernel names."""
         p, sweeps = len(self.theta), draws * SWEEPS_PER_DRAW
         noise, uniforms = rng.standard_normal((sweeps, p + 2)), rng.random(sweeps)
         out, sweep = np.empty((draws, p + 4)), 0
@@ -100,5 +100,5 @@ def sample_sgs(
             for part in keeping:
                 rows[part] = chain.run(posterior.prior, part.stop - part.start, False, chain_rng)
                 advance()
-    stats = {"accept": out[..., p + 2], "accepted": out[..., p + 3]}
-    return Draws(out[..., :p], out[..., p], out[..., p + 1], stats)
+    stats = {"accept": out[..., kernel.ACCEPT], "accepted": out[..., kernel.ACCEPTED]}
+    return Draws(out[..., kernel.THETA], out[..., kernel.LOG_VARIANCE], out[..., kernel.PSI], stats)

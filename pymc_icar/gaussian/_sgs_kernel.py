@@ -29,6 +29,10 @@ STATE = np.dtype(
     align=True,
 )
 READY = -1
+# The columns of a draw. The last two are the mean acceptance probability and the share accepted.
+THETA, LOG_VARIANCE, PSI, ACCEPT, ACCEPTED = slice(-4), -4, -3, -2, -1
+# Where these start in a row of a Table.
+_LOG_DET, _ROOT = 0, 2
 _TARGET_ACCEPTANCE = 0.35
 
 
@@ -120,24 +124,25 @@ def propose(
     inside = edges[0] <= state.psi + psi_step <= edges[-1]
     state.new_psi = state.psi + psi_step if inside else state.psi
 
+    current, proposed = statistics[0], statistics[1]
     if state.statistics_psi != state.psi:
-        missing = _interpolate(edges, slots, series, state.psi, statistics[0])
+        missing = _interpolate(edges, slots, series, state.psi, current)
         if missing != READY:
             return missing
         state.statistics_psi = state.psi
-    missing = _interpolate(edges, slots, series, state.new_psi, statistics[1])
+    missing = _interpolate(edges, slots, series, state.new_psi, proposed)
     if missing != READY:
         return missing
 
-    _draw_theta(statistics[0, 2:], np.exp(state.log_variance / 2), prior_rows, noise, theta)
-    log_squares = _log_sum_of_squares(statistics[0, 2:], theta)
-    new_log_squares = _log_sum_of_squares(statistics[1, 2:], theta)
+    _draw_theta(current[_ROOT:], np.exp(state.log_variance / 2), prior_rows, noise, theta)
+    log_squares = _log_sum_of_squares(current[_ROOT:], theta)
+    new_log_squares = _log_sum_of_squares(proposed[_ROOT:], theta)
     state.offset = state.log_variance - (log_squares if both else 0.0)
     state.new_offset = state.offset + offset_step
     state.new_log_variance = state.new_offset + (new_log_squares if both else 0.0)
     deviance_change = (
         n * (state.new_log_variance - state.log_variance)
-        + (statistics[1, 0] - statistics[0, 0])
+        + (proposed[_LOG_DET] - current[_LOG_DET])
         + np.exp(new_log_squares - state.new_log_variance)
         - np.exp(log_squares - state.log_variance)
     )
@@ -195,8 +200,8 @@ def run(
 ) -> tuple[int, int]:
     """Sweep under a flat prior on theta and log variance, from sweep `start` on.
 
-    Each row of `out` gets theta, log variance, psi and the two acceptance rates after an equal
-    share of the sweeps. Returns the sweep reached, and READY or the panel that stopped it.
+    Each row of `out` gets a draw after an equal share of the sweeps. Returns the sweep reached, and
+    READY or the panel that stopped it.
     """
     state = states[0]
     p, per_row = len(theta), len(noise) // len(out)
@@ -212,7 +217,7 @@ def run(
             row = sweep // per_row
             for j in range(p):
                 out[row, j] = theta[j]
-            out[row, p], out[row, p + 1] = state.log_variance, state.psi
-            out[row, p + 2], out[row, p + 3] = state.accept / per_row, state.accepted / per_row
+            out[row, LOG_VARIANCE], out[row, PSI] = state.log_variance, state.psi
+            out[row, ACCEPT], out[row, ACCEPTED] = state.accept / per_row, state.accepted / per_row
             state.accept = state.accepted = 0.0
     return len(noise), READY

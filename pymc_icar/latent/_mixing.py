@@ -71,11 +71,11 @@ def _distances(scaled: Laplacian) -> tuple[np.ndarray, np.ndarray, float]:
     """Values of logit(rho), d at each, and d(1)."""
     precision, rank = SumZeroPrecision(scaled, np.ones(scaled.n)), scaled.rank
 
-    def prior_terms() -> tuple[float, float]:
+    def log_det_and_trace() -> tuple[float, float]:
         with precision.at(1.0, with_mass=False) as factor:
             return factor.log_det, float(factor.variances().sum())
 
-    log_det, trace = run_sparse(prior_terms, scaled.n)
+    log_det, trace = run_sparse(log_det_and_trace, scaled.n)
     # The trace bounds g, so d is nearly proportional to rho below the first node.
     nodes = np.arange(-max(8.0, np.log(trace) + 2), _LAST_LOGIT + _FACTOR_STEP, _FACTOR_STEP)
     squares = expit(nodes) * (trace - rank) - rank * log_expit(nodes) + log_det

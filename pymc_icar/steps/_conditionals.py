@@ -54,7 +54,7 @@ class Conditionals:
 
 
 def _log_prior(model: Any, structure: Structure, logs: list[Tensor]) -> list[Tensor]:
-    """All terms but the likelihood that change with the moved variables, on the log scale."""
+    """The log densities that change with the moved variables, except the likelihood."""
     moved = {m.rv: (m, log) for m, log in zip(structure.moved, logs, strict=True) if m is not None}
     if not moved:
         return [pt.zeros(())]

@@ -174,21 +174,25 @@ class SGS(BlockedStep):
         sigma2 goes near the value that the data imply, or near its given value if the prior
         prefers that by more than the data object.
         """
-        best, n = -np.inf, self._table.engine.n
-        choice: tuple[tuple[float, float], dict[str, np.ndarray]] = given, {}
+        given_log_variance, given_psi = position = given
+        free = self._chain.states[0]["move_variance"]
+        n = self._table.engine.n
+        best, best_values = -np.inf, {}
         for _ in range(20):
-            implied, psi = self._chain.dispersed_start(given[1], self.rng)
+            implied, psi = self._chain.dispersed_start(given_psi, self.rng)
             squares = self._table.statistics(np.array([psi])).sum_of_squares[0]
-            free = self._structure.moved[0] is not None
-            for start in (implied, given[0] + self.rng.uniform(-1, 1)) if free else given[:1]:
+            starts = [given_log_variance]
+            if free:
+                starts = [implied, given_log_variance + self.rng.uniform(-1, 1)]
+            for start in starts:
                 density, values = self._log_prior(point, start, psi)
                 density -= (n * start + squares * np.exp(-start)) / 2
                 if density > best:
-                    best, choice = density, ((start, psi), values)
+                    best, best_values, position = density, values, (start, psi)
             if best > -np.inf:
                 break
-        point.update(choice[1])
-        return choice[0]
+        point.update(best_values)
+        return position
 
     def _check_position(self, log_variance: float, psi: float) -> None:
         low, high = self._table.engine.bounds
