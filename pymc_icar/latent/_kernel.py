@@ -156,7 +156,7 @@ def log_density(
         for r in range(len(eta)):
             eta[r] += effect[rows.area[r]]
     given_b += likelihood(rows, hyper, eta, d_hyper)
-    d_eta = eta
+    d_eta = eta  # The likelihood has overwritten it.
 
     # Back through steps (4) to (2), and step (5).
     if n:
@@ -168,7 +168,7 @@ def log_density(
                 areas.islands, scales, normal.evidence, b, u, pull, v_sd, v,
                 d_normal.evidence, d_b, d_z_v, d_effect,
             )  # fmt: skip
-        d_tu = d_effect
+        d_tu = d_effect  # Likewise, by v_gradient; without v the two are equal.
         add(d_u, scales.t, d_tu)
         d_log_unit = field.mean_gradient(
             scales.unit, normal.u_mean, normal.u_slopes, z_b,
