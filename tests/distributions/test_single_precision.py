@@ -92,8 +92,9 @@ def test_the_model_of_a_fit_is_single(options):
 
 def test_a_mixing_share_that_rounds_to_an_end_makes_no_false_peak():
     mixing = MixingPrior(first=0.0, cubics=np.zeros((1, 4)))
+    data = SimpleNamespace(graph=GRAPH, rows=SimpleNamespace(laplacian=GRAPH._operator))
     with precision("float32"), pm.Model(coords={"area": GRAPH.ids}) as model:
-        _icar_effect(SimpleNamespace(graph=GRAPH), {"sigma": (1, 1)}, mixing)
+        _icar_effect(data, {"sigma": (1, 1)}, mixing)
         density = model.compile_fn(model.logp(model["rho"]))
     for near, far in ((15, 18), (-80, -120)):
         assert density({"rho_logodds__": far}) < density({"rho_logodds__": near}) + 1
