@@ -1,5 +1,7 @@
 """Slow references written from the definitions, with dense matrices and none of the package."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special, stats
 from scipy.interpolate import make_interp_spline
@@ -75,8 +77,9 @@ class Posterior:
 
     def _given(self, tau):
         X, y, omega = self.X, self.y, self.omega(tau)
-        gram = X.T @ np.linalg.solve(omega, X)
-        beta = np.linalg.solve(gram, X.T @ np.linalg.solve(omega, y))
+        products = X.T @ np.linalg.solve(omega, np.column_stack([X, y]))
+        gram = products[:, :-1]
+        beta = np.linalg.solve(gram, products[:, -1])
         squares = (y - X @ beta) @ np.linalg.solve(omega, y - X @ beta)
         log_dets = np.linalg.slogdet(omega)[1] + np.linalg.slogdet(gram)[1]
         log_likelihood = -(log_dets + self.dof * np.log(squares)) / 2
@@ -102,15 +105,30 @@ class Posterior:
 
     def _student_quantiles(self, location, variance, probabilities):
         scale = np.sqrt(variance * self.squares / self.dof)
-        mixture = stats.t(self.dof, location, scale)
-        return [self._solve(mixture.cdf, mixture.ppf(q), q) for q in probabilities]
-
-    def _solve(self, cdf, candidates, probability):
-        low, high = candidates.min(), candidates.max()
-        margin = 1e-6 * (high - low) + 1e-12 * abs(high)
-        return brentq(
-            lambda x: cdf(x) @ self.weights - probability, low - margin, high + margin, xtol=1e-300
+        return self._mixture_quantiles(
+            partial(special.stdtr, self.dof),
+            special.stdtrit(self.dof, probabilities),
+            location,
+            scale,
+            probabilities,
         )
+
+    def _mixture_quantiles(self, cdf, standard, location, scale, probabilities):
+        """Over psi, of a distribution with this cdf and these quantiles, shifted and scaled."""
+        # The rest is lost in rounding.
+        kept = self.weights > 1e-18
+        location, scale, weights = location[kept], scale[kept], self.weights[kept]
+
+        def excess(x, probability):
+            return cdf((x - location) / scale) @ weights - probability
+
+        quantiles = []
+        for probability, each in zip(probabilities, standard, strict=True):
+            low, high = (end(location + scale * each) for end in (np.min, np.max))
+            margin = 1e-6 * (high - low) + 1e-12 * abs(high)
+            ends = low - margin, high + margin
+            quantiles.append(brentq(excess, *ends, (probability,), xtol=1e-300))
+        return quantiles
 
     def quantiles(self, probabilities=PROBABILITIES):
         """A row for each coefficient, then sigma2 and tau."""
@@ -118,8 +136,9 @@ class Posterior:
             self._student_quantiles(location, variance, probabilities)
             for location, variance in zip(self.beta.T, self.beta_variance.T, strict=True)
         ]
-        sigma2 = stats.invgamma(self.dof / 2, scale=self.squares / 2)
-        rows.append([self._solve(sigma2.cdf, sigma2.ppf(q), q) for q in probabilities])
+        sigma2, scale = stats.invgamma(self.dof / 2), self.squares / 2
+        standard = sigma2.ppf(probabilities)
+        rows.append(self._mixture_quantiles(sigma2.cdf, standard, 0 * scale, scale, probabilities))
         cdf = make_interp_spline(self.psi, self.weights, k=5).antiderivative()
         ends = self.psi[[0, -1]]
         psi = [brentq(lambda x, q: cdf(x) / cdf(ends[1]) - q, *ends, (q,)) for q in probabilities]
@@ -158,7 +177,7 @@ class Posterior:
                 mean,
                 np.sqrt(second @ self.weights),
                 *self._student_quantiles(location, variance, (0.025, 0.975)),
-                stats.t.sf(0, self.dof, location, scale) @ self.weights,
+                special.stdtr(self.dof, location / scale) @ self.weights,
             )
         return table
 

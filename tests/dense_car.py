@@ -17,22 +17,24 @@ def covariance(W, sigma2, rho, weights=1.0):
 
 
 def log_prior(name, W, X, rho):
-    """His Theorem 1 and Remark 4, as densities of rho. X is weighted."""
-    Q = np.eye(len(W)) - rho * W
+    """His Theorem 1 and Remark 4, as densities of rho, which may be an array. X is weighted."""
+    rho = np.asarray(rho, dtype=float)[..., None]
     if name == "uniform":
-        return 0.0
+        return 0 * rho[..., 0]
     if name == "reference":
         # The information in the contrasts L'y, whose covariance is L' Q^-1 L.
         values, vectors = np.linalg.eigh(W)
         rotated, precisions = vectors.T @ null_space(X.T), 1 - rho * values
         rotated[np.abs(rotated).max(axis=1) < 1e-10] = 0
-        basis = np.linalg.qr(rotated / np.sqrt(precisions)[:, None])[0]
-        v = np.linalg.eigvalsh(basis.T * (values / precisions) @ basis)
+        basis = np.linalg.qr(rotated / np.sqrt(precisions)[..., None])[0]
+        v = np.linalg.eigvalsh(basis.mT * (values / precisions)[..., None, :] @ basis)
     else:
         values = np.linalg.eigvalsh(W)
         v = values / (1 - rho * values)
-    rule = np.linalg.slogdet(X.T @ Q @ X)[1] if name == "jeffreys_rule" else 0
-    return (np.log(len(v) * v.var()) + rule) / 2
+    rule = 0
+    if name == "jeffreys_rule":
+        rule = np.linalg.slogdet(X.T @ (np.eye(len(W)) - rho[..., None] * W) @ X)[1]
+    return (np.log(v.shape[-1] * v.var(axis=-1)) + rule) / 2
 
 
 class Posterior(dense.Posterior):
@@ -50,7 +52,7 @@ class Posterior(dense.Posterior):
         log_density, self.beta, self.beta_variance, self.squares = map(
             np.array, zip(*rows, strict=True)
         )
-        log_density += [log_prior(prior, W, self.whole_X, rho) for rho in self.rho]
+        log_density += log_prior(prior, W, self.whole_X, self.rho)
         log_density += np.log((self.rho - self.low) * (self.high - self.rho))
         self.weights = special.softmax(log_density)
 

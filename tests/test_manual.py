@@ -11,10 +11,12 @@ import pytest
 
 import pymc_icar as pmi
 from tests.distributions.helpers import interpreted  # noqa: F401
+from tests.marks import slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+LONG_PAGES = {"README.md", "counts.md", "moran.md", "pymc-models.md"}
 SHORT_RUN = {"draws": 20, "tune": 20, "chains": 2}
 
 # ArviZ 0.23, which PyMC 5 needs, makes calls that pandas and matplotlib have since deprecated.
@@ -66,7 +68,11 @@ def run(monkeypatch, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")  # as the page says
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
+@pytest.mark.parametrize(
+    "page",
+    [slow(page) if page.name in LONG_PAGES else page for page in PAGES if blocks(page)],
+    ids=name,
+)
 def test_the_code_of_a_page_runs(page, run):
     # The README's shell commands are those of .ci/run and of test_package.py.
     pieces = [each for each in blocks(page) if (page.name, each[0]) != ("README.md", "sh")]
@@ -74,6 +80,7 @@ def test_the_code_of_a_page_runs(page, run):
     assert run([code for _, code in pieces], page)["pmi"] is pmi
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")  # the chains are short
 @pytest.mark.parametrize(
     ("notebook", "public_data"),

@@ -23,6 +23,7 @@ def test_each_map_of_a_batch_has_its_own_parameters():
         reference.assert_distributed(maps[:, k], WEIGHTED, linear[k], eta[k])
 
 
+@pytest.mark.slow
 def test_compiled_draws_match_enumeration_and_follow_the_seed():
     with default_backend():
         draw = pm.compile([], pmi.Autologistic.dist(LATTICE, LINEAR, 0.8, size=100), random_seed=1)

@@ -17,6 +17,7 @@ from tests.distributions.helpers import (
     default_backend,
     sample,
 )
+from tests.marks import slow
 
 
 def spread_over(W, psi):
@@ -49,7 +50,7 @@ def test_draws_have_the_covariance_of_the_density(engine):
 
 
 @pytest.mark.filterwarnings("ignore:Skipping Check")
-@pytest.mark.parametrize("mode", ["FAST_COMPILE", "JAX"])
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", slow("JAX")])
 def test_gradients(mode):
     W, point = GRAPHS["irregular"], pt.vector()
     rho = pmi.CARJeffreysPrior.dist(W)
@@ -91,6 +92,7 @@ def test_the_model_of_a_fit_has_its_joint_density(prior):
     assert np.ptp(gaps) < 1e-7
 
 
+@pytest.mark.slow
 def test_nuts_has_the_posterior_of_columbus():
     with default_backend(), columbus().fit(spatial="car").model:
         idata = sample(2500, nuts_sampler="nutpie", target_accept=0.9)
@@ -109,6 +111,7 @@ def test_a_latent_effect_has_prior_draws():
     assert stats.kstest(squares, stats.chi2(12).cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_sgs_samples_the_model_of_a_fit_with_gamma_priors():
     case, numbers = cases.simulate(GRAPHS["irregular"]), ((3, 2), (2, 4))
     with case.fit(prior=pmi.GammaPrior(*numbers)).model:

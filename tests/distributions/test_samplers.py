@@ -16,7 +16,7 @@ from tests.distributions.helpers import (
     sample,
 )
 
-pytestmark = disconnected_on_purpose
+pytestmark = [pytest.mark.slow, disconnected_on_purpose]
 every_sampler = pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 
 

@@ -19,6 +19,7 @@ from tests.distributions.helpers import (
     regression,
     sample,
 )
+from tests.marks import slow
 
 pytestmark = [disconnected_on_purpose, pytest.mark.filterwarnings("ignore:SPM is a large-sample")]
 GENERAL = simulate(GRAPHS["disconnected"], layout="everything")
@@ -59,6 +60,7 @@ def test_logp_and_gradient_are_those_of_the_dense_normal(engine, case, form):
 
 
 # The table under numba is left to the nutpie fits, since it is slow to compile.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numba.NumbaPerformanceWarning")
 @pytest.mark.parametrize(("form", "mode"), [("mu", "NUMBA"), ("mu", "JAX"), ("X and beta", "JAX")])
 def test_gradients_on_other_backends(form, mode):
@@ -106,13 +108,14 @@ def test_the_reference_prior_of_general_rows(engine):
     np.testing.assert_allclose(pm.logp(tau, np.exp(psi)).eval() + psi, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_step_samples_general_rows():
     with default_backend(), regression(GENERAL, engine="sparse"):
         idata = sample(3000, step=pmi.SGS())
     assert_draws_have_quantiles(parameter_draws(idata), GENERAL.dense().quantiles())
 
 
-@pytest.mark.parametrize("form", ["mu", "X and beta"])
+@pytest.mark.parametrize("form", [slow("mu"), "X and beta"])
 def test_spm_agrees_with_the_fit(form):
     with pm.Model():
         beta, sigma2 = pm.Flat("beta", shape=3), pmi.LogFlat("sigma2")
@@ -138,6 +141,7 @@ def test_the_hessian_through_a_sparse_solve():
     np.testing.assert_allclose(function(POINT)[1], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_to_general_rows_gives_its_model_and_runs_nuts():
     shifted = GENERAL.assign(y=GENERAL.y + 7)
     model = shifted.fit(offset=7).model
@@ -148,6 +152,7 @@ def test_a_fit_to_general_rows_gives_its_model_and_runs_nuts():
     assert_draws_have_quantiles(parameter_draws(idata), GENERAL.dense().quantiles())
 
 
+@pytest.mark.slow
 def test_a_large_map_needs_no_eigendecomposition(monkeypatch):
     monkeypatch.delattr("pymc_icar.graph._laplacian.decompose")
     graph = pmi.ArealGraph.lattice(40, 50, "queen")

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -10,11 +12,17 @@ from tests.checks import assert_draws_have_quantiles
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
 
 
+@cache
+def known_case(name, layout):
+    case = simulate(GRAPHS[name], layout=layout)
+    return case, case.dense().effects()
+
+
 @pytest.mark.parametrize("layout", ["plain", "everything"])
 @pytest.mark.parametrize("name", GRAPHS)
 def test_summaries_match_the_joint_law(engine, name, layout):
-    case = simulate(GRAPHS[name], layout=layout)
-    np.testing.assert_allclose(case.fit(engine=engine).effects(), case.dense().effects(), atol=1e-6)
+    case, expected = known_case(name, layout)
+    np.testing.assert_allclose(case.fit(engine=engine).effects(), expected, atol=1e-6)
 
 
 def test_the_short_rule_for_a_sharp_posterior_matches_the_whole_grid(monkeypatch):
@@ -30,12 +38,11 @@ def test_the_short_rule_for_a_sharp_posterior_matches_the_whole_grid(monkeypatch
 
 @pytest.mark.parametrize("name", ["weighted", "disconnected"])
 def test_draws_match_the_joint_law_and_sum_to_zero(engine, name):
-    case = simulate(GRAPHS[name])
+    case, expected = known_case(name, "plain")
     phi = case.fit(draws=5000, engine=engine).sample_effects().posterior["phi"].to_numpy()
     for component in range(case.graph.n_components):
         total = phi[..., case.graph.components == component].sum(axis=-1)
         np.testing.assert_allclose(total, 0, atol=1e-9)
-    expected = case.dense().effects()
     linked = expected[:, 1] > 0
     errors = (phi.mean(axis=(0, 1)) - expected[:, 0])[linked] / expected[linked, 1]
     assert np.abs(errors).max() < 4 / np.sqrt(20_000)

@@ -13,6 +13,7 @@ from tests.checks import (
     parameter_draws,
     quantile_table,
 )
+from tests.marks import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
 
@@ -30,15 +31,18 @@ def test_known_posteriors(engine, case, prior, rows, expected):
     assert_quantiles(quantile_table(case().fit(prior=prior, engine=engine))[rows], expected, 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @given(any_weights, st.sampled_from([1e-3, 0.1, 1, 1e3]), st.sampled_from(cases.LAYOUTS))
 def test_any_graph_and_rows_match_dense_quadrature(engine, W, tau, layout):
     case = simulate(W, tau, layout=layout)
     assert_quantiles(quantile_table(case.fit(engine=engine)), case.dense().quantiles(), 1e-6)
 
 
+@pytest.mark.without_pymc
 @pytest.mark.parametrize("tau", [1e-3, 0.03, 1, 30, 1e3])
 @pytest.mark.parametrize("layout", ["plain", "one missing", "everything"])
-@pytest.mark.parametrize("sizes", [[9], [500], [300, 150, 3, 1, 1]])
+@pytest.mark.parametrize("sizes", [[9], slow([500]), slow([300, 150, 3, 1, 1])])
 def test_the_engines_agree(sizes, layout, tau):
     case = simulate(cases.random_weights(sizes, weighted=len(sizes) > 1), tau, layout=layout)
     sparse, spectral = (quantile_table(case.fit(engine=name)) for name in ("sparse", "spectral"))

@@ -5,17 +5,26 @@ import pymc_icar as pmi
 from tests import cases
 from tests.cases import GRAPHS, columbus, counties, sat, simulate
 from tests.checks import assert_draws_have_quantiles, parameter_draws
+from tests.marks import slow
 
-KNOWN = [
-    (columbus, range(5), cases.COLUMBUS_REFERENCE),
-    (sat, [1, 3], cases.SAT_SLOPE_AND_TAU),
-    (counties, range(11), cases.COUNTIES_REFERENCE),
-]
+KNOWN = {
+    columbus: (range(5), cases.COLUMBUS_REFERENCE),
+    sat: ([1, 3], cases.SAT_SLOPE_AND_TAU),
+    counties: (range(11), cases.COUNTIES_REFERENCE),
+}
 
 
-@pytest.mark.parametrize(("method", "draws"), [("sgs", 10_000), ("nuts", 2000)])
-@pytest.mark.parametrize(("case", "rows", "expected"), KNOWN)
-def test_known_posteriors(method, draws, case, rows, expected):
+@pytest.mark.parametrize(
+    ("case", "method"),
+    [
+        *((case, "sgs") for case in KNOWN),
+        (columbus, "nuts"),
+        slow(sat, "nuts"),
+        slow(counties, "nuts"),
+    ],
+)
+def test_known_posteriors(case, method):
+    (rows, expected), draws = KNOWN[case], {"sgs": 10_000, "nuts": 2000}[method]
     columns = parameter_draws(case().fit(method=method, draws=draws).idata)
     assert_draws_have_quantiles([columns[row] for row in rows], expected)
 

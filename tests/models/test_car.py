@@ -86,6 +86,8 @@ def test_each_prior_matches_dense_quadrature(engine, prior, missing):
     assert_quantiles(quantile_table(car(case, prior=prior, engine=engine)), expected, 5e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @settings(max_examples=10)
 @given(cases.any_weights, st.floats(-5, 5), st.sampled_from(PRIORS), st.integers(0, 2))
 def test_any_graph_matches_dense_quadrature(W, psi, prior, missing):
@@ -95,6 +97,8 @@ def test_any_graph_matches_dense_quadrature(W, psi, prior, missing):
     assert_quantiles(quantile_table(sparse), quantile_table(spectral), 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @pytest.mark.parametrize(("psi", "missing"), [(0, 0), (-7, 40), (9, 250), (16, 0)])
 @pytest.mark.parametrize("kind", ["irregular", "queen", "rook"])
 def test_the_engines_agree(kind, psi, missing):
@@ -138,6 +142,8 @@ def test_an_extreme_component_without_responses_is_improper(engine):
     assert_quantiles(quantile_table(car(case, prior="uniform", engine=engine)), expected, 5e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @pytest.mark.parametrize(("psi", "tolerance"), [(3, 2e-3), (0.5, 5e-3)])
 def test_effects_and_missing_responses(psi, tolerance):
     case = simulate_car(random_weights([40, 1]), psi, missing=9, weighted=True)
@@ -170,7 +176,7 @@ def test_the_reference_prior_on_a_torus(engine, seed):
     case = simulate_car(np.kron(ring(6), np.eye(6)) + np.kron(np.eye(6), ring(6)), seed=seed)
     result = car(case, prior="reference", engine=engine)
     assert_quantiles(quantile_table(result), case.dense_car(prior="reference").quantiles(), 5e-5)
-    squared = result._solved.solution.table.engine.terms(np.array([44.0, 48.0])).reference
+    squared = result._solved.solution.table.engine.statistics(np.array([44.0, 48.0])).reference
     assert np.diff(np.log(squared)) == pytest.approx(-8)
 
 

@@ -161,6 +161,7 @@ def test_predictive_sampling_takes_alpha_from_the_fit():
     assert float(new.posterior_predictive["y"].std()) == pytest.approx(counts.std(), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edges", ["edges_connected", "edges_islands"])
 def test_scotland_with_default_settings(edges):
     table, graph = public_data("scotland_lip", "scotland_lip", edges)
@@ -171,6 +172,7 @@ def test_scotland_with_default_settings(edges):
     assert "P(sigma > 1) = 0.01 and P(rho < 0.5) = 0.667" in repr(fit)
 
 
+@pytest.mark.slow
 def test_new_york_matches_the_stan_case_study():
     table, graph = public_data("nyc_injuries", "nyc_injuries", "edges")
     options = {"family": "poisson", "spatial": "bym2"} | QUICK | {"draws": 400, "tune": 200}

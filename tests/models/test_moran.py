@@ -117,6 +117,7 @@ def infant_coefficients(**options):
     return pmi.fit(formula, table, graph, **options).idata.posterior["beta"].to_numpy()[0]
 
 
+@pytest.mark.slow
 def test_hughes_table_1():
     beta = infant_coefficients(draws=2000, tune=300)
     published = [-5.435, 8.821, 0.004184, -0.003792, -0.5532, -0.0756, -0.02867]
@@ -125,6 +126,7 @@ def test_hughes_table_1():
     np.testing.assert_allclose(3.92 * beta.std(0), widths, rtol=0.1)
 
 
+@pytest.mark.slow
 @disconnected_on_purpose
 def test_the_icar_column_of_hughes_table_1():
     beta = infant_coefficients(spatial="icar", draws=400, tune=150)

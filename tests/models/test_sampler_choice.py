@@ -9,10 +9,11 @@ import pytest
 
 from pymc_icar.models import _density_nuts, _nuts
 from tests.distributions.helpers import interpreted  # noqa: F401
+from tests.marks import slow
 from tests.short_fits import fit
 
 both_fits = pytest.mark.parametrize(
-    "options", [{"response": "count", "family": "poisson"}, {"method": "nuts"}], ids=str
+    "options", [{"response": "count", "family": "poisson"}, slow({"method": "nuts"})], ids=str
 )
 
 

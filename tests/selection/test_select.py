@@ -196,6 +196,7 @@ def test_small_chunks_and_a_short_table_lose_nothing(monkeypatch):
     np.testing.assert_allclose(choice.coefficients()["mean"], expected["mean"], atol=0.01)
 
 
+@pytest.mark.without_pymc
 def test_the_search_agrees_with_enumeration_within_its_stated_error():
     case = many(13)
     whole, found = (

@@ -11,6 +11,7 @@ import pymc_icar as pmi
 from tests import cases, dense
 from tests.checks import assert_draws_have_quantiles, parameter_draws
 from tests.distributions.helpers import default_backend, disconnected_on_purpose, regression, sample
+from tests.marks import slow
 from tests.steps import reference
 
 CASE = cases.simulate(cases.GRAPHS["irregular"])
@@ -47,9 +48,9 @@ def values(idata):
     ("case", "prior", "rows", "expected"),
     [
         (cases.columbus, "reference", range(5), cases.COLUMBUS_REFERENCE),
-        (cases.columbus, "approximate", range(5), cases.COLUMBUS_APPROXIMATE),
-        (cases.sat, "reference", [1, 3], cases.SAT_SLOPE_AND_TAU),
-        (cases.counties, "reference", range(11), cases.COUNTIES_REFERENCE),
+        slow(cases.columbus, "approximate", range(5), cases.COLUMBUS_APPROXIMATE),
+        slow(cases.sat, "reference", [1, 3], cases.SAT_SLOPE_AND_TAU),
+        slow(cases.counties, "reference", range(11), cases.COUNTIES_REFERENCE),
     ],
     ids=["columbus", "columbus-approximate", "sat", "counties"],
 )
@@ -59,6 +60,7 @@ def test_known_posteriors(case, prior, rows, expected):
     assert_draws_have_quantiles(values(idata)[list(rows)], expected)
 
 
+@pytest.mark.slow
 def test_independent_normal_prior_with_a_standard_deviation_and_a_bounded_tau():
     with pm.Model():
         sigma2 = pm.Deterministic("sigma2", pm.HalfNormal("sigma", 0.5) ** 2)
@@ -70,6 +72,7 @@ def test_independent_normal_prior_with_a_standard_deviation_and_a_bounded_tau():
     assert_draws_have_quantiles(parameter_draws(idata), expected)
 
 
+@pytest.mark.slow
 @disconnected_on_purpose
 def test_correlated_prior_that_scales_with_sigma2_and_a_potential_on_a_disconnected_graph():
     case = cases.simulate(cases.GRAPHS["disconnected"])
@@ -92,6 +95,7 @@ def test_correlated_prior_that_scales_with_sigma2_and_a_potential_on_a_disconnec
     assert_draws_have_quantiles(parameter_draws(idata), expected)
 
 
+@pytest.mark.slow
 def test_bounds_of_sigma2_that_depend_on_tau():
     with pm.Model():
         tau = pm.Uniform("tau", 0.1, 2)
@@ -105,6 +109,7 @@ def test_bounds_of_sigma2_that_depend_on_tau():
     assert_draws_have_quantiles(parameter_draws(idata), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "held", [{"sigma2": 0.7}, {"tau": 0.3}, {"sigma2": 0.7, "tau": 0.3}], ids=str
 )
@@ -125,6 +130,7 @@ def test_constant_variances(held):
     )
 
 
+@pytest.mark.slow
 def test_shares_a_model_with_steps_that_move_its_priors_and_one_of_its_variances():
     with pm.Model():
         shift, centre = pm.Normal("shift", 0, 0.3), pm.Normal("centre")
@@ -221,7 +227,7 @@ def test_seed_reproduces_and_a_used_step_remembers_nothing(tune):
 
 # Python and JAX both warn of any fork from a process with threads.
 @pytest.mark.filterwarnings("ignore:.*multi-?threaded.*deadlock")
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", ["fork", slow("spawn")])
 def test_processes_give_the_draws_of_one(context):
     with regression(CASE):
         step = compiled_step()
@@ -256,6 +262,7 @@ def test_follows_set_data():
         np.testing.assert_array_equal(values(changed), values(sample(10, tune=10, step=pmi.SGS())))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e6)])
 def test_units_of_the_response(unit, shift):
     with regression(CASE.assign(y=unit * CASE.y + shift), "approximate"):

@@ -1,3 +1,5 @@
+from functools import cache
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -9,12 +11,18 @@ from scipy import stats
 import pymc_icar as pmi
 from tests import cases, dense
 from tests.distributions.helpers import assert_normal_moments, central_differences, regression
+from tests.marks import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:SPM is a large-sample:pymc_icar.ReliabilityWarning")
 
 
 def spm(model=None, **options):
     return pmi.spm(model, **{"draws": 1, "chains": 1, "progressbar": False} | options)
+
+
+@cache
+def shared(case, prior, information):
+    return spm(regression(case(), prior), information=information)
 
 
 def mode(result):
@@ -32,19 +40,19 @@ def assert_same_covariance(actual, expected, tolerance):
 
 @pytest.mark.parametrize(
     ("case", "expected"),
-    [(cases.columbus, cases.COLUMBUS_MODE), (cases.counties, cases.COUNTIES_MODE)],
+    [(cases.columbus, cases.COLUMBUS_MODE), slow(cases.counties, cases.COUNTIES_MODE)],
     ids=["columbus", "counties"],
 )
 def test_known_modes(case, expected):
-    actual = mode(spm(regression(case(), "approximate")))
+    actual = mode(shared(case, "approximate", "observed"))
     # The known values have six decimals.
     np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=5e-7)
 
 
-@pytest.mark.parametrize("prior", ["approximate", "reference"])
+@pytest.mark.parametrize("prior", ["approximate", slow("reference")])
 def test_agrees_with_the_profiled_fit(prior):
     case = cases.columbus()
-    result = spm(regression(case, prior), information="expected")
+    result = shared(cases.columbus, prior, "expected")
     summary = case.fit(method="spm", prior=prior).summary()
     np.testing.assert_allclose(mode(result), summary["estimate"], rtol=1e-6)
     lower, upper = unconstrained(summary[["lower", "upper"]].to_numpy()).T
@@ -54,7 +62,7 @@ def test_agrees_with_the_profiled_fit(prior):
 
 def test_expected_information_is_fishers_plus_the_priors_curvature():
     case = cases.columbus()
-    result = spm(regression(case, "approximate"), information="expected")
+    result = shared(cases.columbus, "approximate", "expected")
     W, X, (sigma2, tau) = case.graph.adjacency, case.X, mode(result)[-2:]
     precision = np.linalg.inv(dense.covariance(W, sigma2, tau))
     changes = [np.eye(49), -precision @ dense.pseudo_inverse(W) * sigma2 / tau]
@@ -65,12 +73,12 @@ def test_expected_information_is_fishers_plus_the_priors_curvature():
     assert_same_covariance(result.covariance, np.linalg.inv(information), 1e-8)
 
 
-@pytest.mark.parametrize("prior", ["approximate", "reference"])
+@pytest.mark.parametrize("prior", ["approximate", slow("reference")])
 def test_observed_information_is_the_hessian_of_the_dense_density(prior):
     case = cases.columbus()
     W, X, y = case.graph.adjacency, case.X, case.y
     log_prior = getattr(dense, f"log_{prior}_prior")
-    result = spm(regression(case, prior))
+    result = shared(cases.columbus, prior, "observed")
     centre, root = unconstrained(mode(result)), np.linalg.cholesky(result.covariance)
 
     def density(z):
@@ -86,6 +94,7 @@ def test_observed_information_is_the_hessian_of_the_dense_density(prior):
     np.testing.assert_allclose(hessian, -np.eye(5), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["CRIME", "INC"])
 @pytest.mark.parametrize(("unit", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e6)])
 def test_units_change_the_answer_only_as_they_should(column, unit, shift):
@@ -105,6 +114,7 @@ def test_units_change_the_answer_only_as_they_should(column, unit, shift):
     np.testing.assert_allclose(sd, (upper - lower)[1:] / (2 * stats.norm.ppf(0.975)), rtol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.integers(0, 2**16), st.floats(-4, 4))
 def test_agrees_with_the_profiled_fit_on_simulated_maps(seed, psi):

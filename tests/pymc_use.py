@@ -1,0 +1,42 @@
+"""Notice when a test runs code that differs between PyMC 5 and PyMC 6."""
+
+import subprocess
+import sys
+from contextlib import contextmanager
+from importlib.util import find_spec
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+
+_PACKAGES = ["pymc", "pytensor", "nutpie", "arviz", "arviz_base", "arviz_plots", "arviz_stats"]
+_PATHS = (
+    *(str(Path(spec.origin).parent / "_")[:-1] for spec in map(find_spec, _PACKAGES) if spec),
+    # Under PyMC 6 it makes `.idata` without ArviZ.
+    str(Path(find_spec("pymc_icar").origin).with_name("_compat.py")),
+)
+# What another process runs cannot be seen from here.
+_PROCESSES = (subprocess.Popen.__init__.__code__, BaseProcess.start.__code__)
+_TOOL = 4  # Coverage, debuggers, profilers and Hypothesis take the lower ones.
+
+
+@contextmanager
+def watching():
+    """Gives a list of such functions that any thread enters. Before Python 3.12 it stays empty."""
+    entered = []
+    if not (monitoring := getattr(sys, "monitoring", None)):
+        yield entered
+        return
+
+    def note(code, _):
+        if code.co_filename.startswith(_PATHS) or code in _PROCESSES:
+            entered.append(f"{code.co_qualname} in {code.co_filename}")
+        return monitoring.DISABLE
+
+    monitoring.use_tool_id(_TOOL, __name__)
+    monitoring.register_callback(_TOOL, monitoring.events.PY_START, note)
+    monitoring.restart_events()
+    monitoring.set_events(_TOOL, monitoring.events.PY_START)
+    try:
+        yield entered
+    finally:
+        monitoring.set_events(_TOOL, 0)
+        monitoring.free_tool_id(_TOOL)
