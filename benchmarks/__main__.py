@@ -15,6 +15,7 @@ ALL = [
     "autologistic",
     "large_model",
     "scale",
+    "saving",
     "cold_start",
 ]
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pymc_icar.regression._coverage import coverage
     from pymc_icar.regression._densities import kl_divergence, neighbor_correlation, prior_density
     from pymc_icar.regression._fit import fit
+    from pymc_icar.regression._load import load
     from pymc_icar.regression._select import Selection, select
     from pymc_icar.regression._simulate import simulate
     from pymc_icar.results._fit import Fit
@@ -62,6 +63,7 @@ __all__ = [
     "expected_counts",
     "fit",
     "kl_divergence",
+    "load",
     "neighbor_correlation",
     "prior_density",
     "select",
@@ -97,6 +99,7 @@ _MODULES = {
     "expected_counts": "data._expected",
     "fit": "regression._fit",
     "kl_divergence": "regression._densities",
+    "load": "regression._load",
     "neighbor_correlation": "regression._densities",
     "prior_density": "regression._densities",
     "select": "regression._select",

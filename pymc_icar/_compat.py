@@ -5,27 +5,35 @@ from typing import Any
 
 import xarray as xr
 
-_DATA_TREES = not version("arviz").startswith("0.")
+DATA_TREES = not version("arviz").startswith("0.")
 
 
 def make_idata(groups: dict[str, xr.Dataset]) -> Any:
     """The container that pm.sample returns: an InferenceData, or a DataTree."""
-    if _DATA_TREES:
+    if DATA_TREES:
         return xr.DataTree.from_dict(groups)
     import arviz as az
 
     return az.InferenceData(**groups)
 
 
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """From either container, under either ArviZ."""
+    if isinstance(idata, xr.DataTree):
+        nodes = idata.descendants
+        return {node.relative_to(idata): node.to_dataset(inherit=False) for node in nodes}
+    return {name: getattr(idata, name) for name in (*idata._groups, *idata._groups_warmup)}
+
+
 def set_posterior_variable(idata: Any, name: str, values: xr.DataArray) -> None:
-    if _DATA_TREES:
+    if DATA_TREES:
         idata["posterior"] = idata["posterior"].to_dataset().assign({name: values})
     else:
         idata.posterior = idata.posterior.assign({name: values})
 
 
 def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
-    if _DATA_TREES:
+    if DATA_TREES:
         idata[name] = group
     else:
         idata.extend(make_idata({name: group}), join="right")

@@ -11,6 +11,7 @@ from pymc_icar._checks import check_finite, check_weights
 from pymc_icar.data import _formula
 from pymc_icar.data._columns import checked_table, labels_of, row_values
 from pymc_icar.data._matching import area_shapes, match_new_rows, match_rows
+from pymc_icar.data._stored_coding import StoredCoding
 from pymc_icar.data._syntax import Parts, parse
 from pymc_icar.engines._rows import Rows
 from pymc_icar.graph._areal import ArealGraph
@@ -45,7 +46,7 @@ class RegressionData:
     geometry: Any
     response: str
     responses: np.ndarray
-    coding: _formula.Coding
+    coding: _formula.Coding | StoredCoding
     table: TableRows
     fitted: np.ndarray
     rows: Rows

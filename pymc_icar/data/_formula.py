@@ -279,8 +279,22 @@ class Coding:
         return {frozenset(f.expr for f in term.factors): list(columns) for term, columns in terms}
 
     @property
+    def names(self) -> list[Any]:
+        """The columns to read the formula against. Old pickles know only those that it used."""
+        return list((self.parts and self.parts.names) or self.sample.columns)
+
+    @property
     def has_offset(self) -> bool:
         return bool(self.parts and self.parts.offsets)
+
+    @property
+    def kept_state(self) -> dict[str, Any] | None:
+        """Without `parts` the sample is two rows, too few to give the levels and means again."""
+        if self.parts is not None:
+            return None
+        encoders = self.specification.encoder_state.items()
+        levels = {code: own["categories"] for code, (_, own) in encoders if "categories" in own}
+        return {"transforms": self.specification.transform_state, "levels": levels}
 
     def trials(self, table: pd.DataFrame) -> np.ndarray | None:
         """Of new rows, if the left side has them."""
@@ -293,7 +307,7 @@ class Coding:
             )
         return _trials(self.parts, table)
 
-    def _code(self, used: pd.DataFrame) -> np.ndarray:
+    def code(self, used: pd.DataFrame) -> np.ndarray:
         """X, and the offset as a last column."""
         if self.parts is None or self.states is None:
             for name, column in used.items():
@@ -312,9 +326,9 @@ class Coding:
             used[name] = _columns.as_fitted(name, used[name], self.sample[name])
         labels = pd.Index([*self.sample.index, *used.index], object, tupleize_cols=False)
         both = pd.concat([self.sample, used], ignore_index=True).set_axis(labels)
-        together = self._code(both)
+        together = self.code(both)
         try:
-            alone = self._code(used)
+            alone = self.code(used)
         except ValueError:
             alone = np.full_like(together[fitted:], np.inf)
         if not (

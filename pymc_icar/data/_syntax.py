@@ -35,6 +35,8 @@ class Parts:
     """Each of their factors is looked up by its label."""
     factors: dict[str, Expression]
     offsets: tuple[Expression, ...]
+    names: tuple[Any, ...] = ()
+    """The table's columns, against which it was read."""
 
     @property
     def right_side(self) -> list[Expression]:
@@ -223,7 +225,7 @@ def parse(formula: str, names: Sequence[Any], quiet: bool = False) -> Parts:
         right = _right(sides[1], reader, list(names), unused, quiet)
     except (ValueError, SyntaxError) as error:
         raise cannot_evaluate(formula, getattr(error, "msg", error), names) from None
-    return Parts(formula, response, trials, *right)
+    return Parts(formula, response, trials, *right, tuple(names))
 
 
 def left_text(formula: str) -> str:

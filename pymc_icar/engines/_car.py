@@ -5,6 +5,7 @@ rest. In those terms effects, predictions and leave-one-out terms are as for the
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from pymc_icar._memory import chunks
+from pymc_icar._pickling import HoldsSparse
 from pymc_icar.engines._base import HOPELESS, SCAN_STEP, Conditional, Statistics
 from pymc_icar.engines._car_block import (
     DEEPEST_SOLVE,
@@ -80,7 +82,7 @@ class _End:
         return triangular(stacked_root(self._near_root, s * far) @ self._back) / np.sqrt(1 + s)
 
 
-class CAREngine:
+class CAREngine(HoldsSparse):
     """`root_weights` has one for every area. `squared_prior` fills the statistics' `reference`."""
 
     parameter: str | None = "rho"
@@ -109,7 +111,11 @@ class CAREngine:
         if len(self.missing):
             among = Adjacency(sp.csr_array(self._from_missing[self.missing]))
             self.gaps = _block(among, whole.limits, engine)
-        self._ends = {side: _End(side, self._filled(side * DEEPEST_SOLVE), self) for side in SIDES}
+
+    @cached_property
+    def _ends(self) -> dict[int, _End]:
+        """Only the statistics need them, and not the effects."""
+        return {side: _End(side, self._filled(side * DEEPEST_SOLVE), self) for side in SIDES}
 
     def _filled(self, psi: float) -> np.ndarray:
         if self.gaps is None:

@@ -39,6 +39,10 @@ class Design:
     def beta(self, theta: np.ndarray) -> np.ndarray:
         return self.least_squares + theta @ self.beta_per_theta.T
 
+    def theta(self, beta: np.ndarray) -> np.ndarray:
+        gaps = (beta - self.least_squares).reshape(-1, beta.shape[-1])
+        return np.linalg.solve(self.beta_per_theta, gaps.T).T.reshape(beta.shape)
+
     @property
     def columns(self) -> np.ndarray:
         return np.column_stack([self.basis, self.residual])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -16,17 +17,39 @@ from pymc_icar.gaussian._marginals import StudentMixture
 
 @dataclass(frozen=True)
 class EffectNodes:
-    """Values of psi to average over.
-
-    At each, sigma2 is estimated by the sum of squares over `divisor`, on `dof` degrees of freedom.
-    """
+    """Values of psi to average over, and the law of theta and sigma2 at each."""
 
     psi: np.ndarray
     weights: np.ndarray
-    divisor: float
+    theta: np.ndarray
+    """Its mean."""
+    spread: np.ndarray
+    """A root of its covariance, over the variance."""
+    sigma2: np.ndarray
+    """An estimate in the user's units, on `dof` degrees of freedom."""
     dof: float
     blurred: bool = False
     """Whether a target can move further between two nodes than its scale at either."""
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        psi: np.ndarray,
+        weights: np.ndarray,
+        divisor: float,
+        dof: float,
+        blurred: bool = False,
+    ) -> Self:
+        """sigma2 is estimated by the sum of squares over `divisor`."""
+        statistics = table.statistics(psi)
+        sigma2 = table.engine.design.scale**2 * statistics.sum_of_squares / divisor
+        return cls(psi, weights, *statistics.theta(), sigma2, dof, blurred)
+
+    @classmethod
+    def at(cls, table: Table, psi: float, divisor: float) -> Self:
+        """With psi and sigma2 taken as known."""
+        return cls.of(table, np.array([psi]), np.ones(1), divisor, np.inf)
 
 
 @dataclass(frozen=True)
@@ -45,28 +68,25 @@ def conditionals(engine: Engine, psi: np.ndarray, variances: bool = True) -> Ite
             advance()
 
 
-def _mixture(table: Table, nodes: EffectNodes, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
+def _mixture(engine: Engine, nodes: EffectNodes, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
     """The location and scale of each target's Student distribution, with a column a node."""
-    design, count = table.engine.design, len(targets.area)
-    parameter = table.engine.parameter
+    design, count = engine.design, len(targets.area)
     require_floats(
         2 * count * len(nodes.psi),
-        f"Averaging {count:,} distributions over {len(nodes.psi)} values of {parameter}",
+        f"Averaging {count:,} distributions over {len(nodes.psi)} values of {engine.parameter}",
         'Predict fewer rows at a time, or use method="spm" or "ml".',
     )
     location, scale = np.empty((2, count, len(nodes.psi)))
-    statistics = table.statistics(nodes.psi)
-    theta, spread = statistics.theta()
     loadings = 0.0 if targets.X is None else targets.X @ design.beta_per_theta / design.scale
-    for k, (smoothed, variances) in enumerate(conditionals(table.engine, nodes.psi)):
+    for k, (smoothed, variances) in enumerate(conditionals(engine, nodes.psi)):
         slopes = loadings - smoothed[targets.area, :-1]
-        location[:, k] = smoothed[targets.area, -1] + slopes @ theta[k]
-        scale[:, k] = variances[targets.area] + ((slopes @ spread[k]) ** 2).sum(axis=1)
+        location[:, k] = smoothed[targets.area, -1] + slopes @ nodes.theta[k]
+        scale[:, k] = variances[targets.area] + ((slopes @ nodes.spread[k]) ** 2).sum(axis=1)
         scale[:, k] += targets.noise
     location *= design.scale
     if targets.X is not None:
         location += (targets.X @ design.least_squares)[:, None]
-    scale *= design.scale**2 * statistics.sum_of_squares / nodes.divisor
+    scale *= nodes.sigma2
     if nodes.blurred:
         _blur(location, scale, nodes.weights)
     return location, np.sqrt(scale, out=scale)
@@ -84,10 +104,10 @@ def _blur(location: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> No
 
 
 def summarise(
-    table: Table, nodes: EffectNodes, targets: Targets, prob: float
+    engine: Engine, nodes: EffectNodes, targets: Targets, prob: float
 ) -> dict[str, np.ndarray]:
     """Mean, sd, equal-tailed interval and P(target > 0) of every target, by quadrature."""
-    location, scale = _mixture(table, nodes, targets)
+    location, scale = _mixture(engine, nodes, targets)
     # Some are known exactly, as an island's effect is zero.
     uncertain = np.flatnonzero(scale.any(axis=1))
 
@@ -105,13 +125,13 @@ def summarise(
     return dict(zip(("mean", "sd", "lower", "upper", "prob_positive"), columns, strict=True))
 
 
-def posterior_means(table: Table, nodes: EffectNodes) -> tuple[np.ndarray, np.ndarray]:
+def posterior_means(engine: Engine, nodes: EffectNodes) -> tuple[np.ndarray, np.ndarray]:
     """Of beta and of the effect."""
-    design, (theta, _) = table.engine.design, table.statistics(nodes.psi).theta()
+    design = engine.design
     effect = np.zeros(design.rows.laplacian.n)
-    for k, (smoothed, _) in enumerate(conditionals(table.engine, nodes.psi, False)):
-        effect += nodes.weights[k] * (smoothed @ np.r_[-theta[k], 1.0])
-    return design.beta(nodes.weights @ theta), design.scale * effect
+    for k, (smoothed, _) in enumerate(conditionals(engine, nodes.psi, False)):
+        effect += nodes.weights[k] * (smoothed @ np.r_[-nodes.theta[k], 1.0])
+    return design.beta(nodes.weights @ nodes.theta), design.scale * effect
 
 
 def draw_effects(engine: Engine, draws: Draws, rng: np.random.Generator) -> np.ndarray:

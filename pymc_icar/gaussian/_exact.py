@@ -10,11 +10,9 @@ from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._draws import Draws
 from pymc_icar.gaussian._effects import EffectNodes
 from pymc_icar.gaussian._marginals import (
-    Quantile,
     StudentMixture,
-    Vectorised,
-    inverse_gamma_mixture,
 )
+from pymc_icar.gaussian._parameters import MixtureOverPsi
 from pymc_icar.gaussian._posterior import Posterior
 
 
@@ -25,9 +23,6 @@ class ExactPosterior:
     @property
     def table(self) -> Table:
         return self._posterior.table
-
-    def _parameter(self, probability: np.ndarray) -> np.ndarray:
-        return self.table.engine.parameter_at(self._psi.quantile(probability))
 
     @cached_property
     def _given_psi(self) -> tuple[StudentMixture, np.ndarray]:
@@ -45,19 +40,10 @@ class ExactPosterior:
         beta = StudentMixture(psi.weights, location, scale * np.sqrt(squares / dof), dof)
         return beta, design.scale**2 * squares / 2
 
-    def quantiles(self) -> list[Quantile]:
-        """Of each coefficient, sigma2 and any spatial parameter, in the user's units."""
-        beta, scale = self._given_psi
-        return [
-            *(beta.row(index) for index in range(self.table.engine.p)),
-            inverse_gamma_mixture(beta.weights, beta.dof / 2, scale),
-            *([Vectorised(self._parameter)] if self.table.engine.parameter else []),
-        ]
-
-    def effect_variance(self) -> Quantile:
-        """Of sigma2 / tau, for an ICAR effect."""
-        beta, scale = self._given_psi
-        return inverse_gamma_mixture(beta.weights, beta.dof / 2, scale * np.exp(-self._psi.nodes))
+    def marginals(self) -> MixtureOverPsi:
+        engine = self.table.engine
+        parameter_at = engine.parameter_at if engine.parameter else None
+        return MixtureOverPsi(self._psi, *self._given_psi, parameter_at)
 
     def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Draws:
         """Independent draws: psi by inversion, then sigma2, then beta."""
@@ -82,5 +68,5 @@ class ExactPosterior:
             # A missing region can hold a nearly singular mode, whose variance keeps on growing.
             complete = bool(self.table.engine.design.rows.mass.all())
             rule = self._psi.fine_rule(0.05 if dof < 500 else 0.2, settles=complete)
-            return EffectNodes(*rule, divisor=dof, dof=dof, blurred=True)
-        return EffectNodes(*self._psi.coarse_rule(), divisor=dof, dof=dof)
+            return EffectNodes.of(self.table, *rule, divisor=dof, dof=dof, blurred=True)
+        return EffectNodes.of(self.table, *self._psi.coarse_rule(), divisor=dof, dof=dof)

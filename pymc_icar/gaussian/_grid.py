@@ -1,13 +1,15 @@
 """A smooth density of psi on an even grid, where the trapezoid rule converges geometrically."""
 
+from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BSpline, make_interp_spline
 
 from pymc_icar._memory import chunks
+from pymc_icar._pickling import without
 from pymc_icar.engines._base import LogPrior
 from pymc_icar.engines._table import Table
 
@@ -25,8 +27,22 @@ class GridDensity:
         heights = np.exp(self.log_density - peak)
         self.weights = heights / heights.sum()
         self.log_normaliser = float(peak + np.log(heights.sum() * self.step))
-        self._pdf = make_interp_spline(self.nodes, self.weights / self.step, k=7)
-        self._cdf = self._pdf.antiderivative()
+
+    @cached_property
+    def _pdf(self) -> BSpline:
+        return make_interp_spline(self.nodes, self.weights / self.step, k=7)
+
+    @cached_property
+    def _cdf(self) -> BSpline:
+        return self._pdf.antiderivative()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A spline that one SciPy pickled may not open under another."""
+        return without(vars(self), "_pdf", "_cdf")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Old pickles have the splines."""
+        vars(self).update(without(state, "_pdf", "_cdf"))
 
     @classmethod
     def of(cls, log_density: LogPrior, table: Table, low: float, high: float, step: float) -> Self:

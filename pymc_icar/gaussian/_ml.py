@@ -1,7 +1,5 @@
 """Maximum likelihood for a proper CAR, with the large-sample intervals of De Oliveira (2009)."""
 
-from functools import partial
-
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -10,7 +8,7 @@ from pymc_icar.engines._car import CAREngine
 from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._draws import Draws
 from pymc_icar.gaussian._effects import EffectNodes
-from pymc_icar.gaussian._marginals import Quantile, normal_quantile
+from pymc_icar.gaussian._parameters import JointNormal
 from pymc_icar.gaussian._peak import CURVATURE, SLOPE, STENCIL, highest_peak
 
 
@@ -64,18 +62,12 @@ class MaximumLikelihood:
         mixed = -SLOPE @ squares
         return np.array([[n, mixed], [mixed, CURVATURE @ (near.log_det + squares)]]) / 2
 
-    def normal(self) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate of beta, sigma2 and rho, and a root of its covariance."""
+    def marginals(self) -> JointNormal:
         design, p = self._engine.design, self._engine.p
         units = block_diag(design.beta_per_theta, design.scale**2, 1.0)
         estimate = units @ self._estimate
         estimate[:p] += design.least_squares
-        return estimate, units @ self._covariance_root
-
-    def quantiles(self) -> list[Quantile]:
-        estimate, root = self.normal()
-        pairs = zip(estimate, np.linalg.norm(root, axis=1), strict=True)
-        return [partial(normal_quantile, mean, sd) for mean, sd in pairs]
+        return JointNormal(estimate, units @ self._covariance_root, logged=False)
 
     def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Draws:
         """From that normal distribution, cut to the values that the parameters can take."""
@@ -90,4 +82,4 @@ class MaximumLikelihood:
 
     def effect_nodes(self) -> EffectNodes:
         """sigma2 and rho held at their estimates."""
-        return EffectNodes(np.array([self._psi]), np.ones(1), self._engine.n, np.inf)
+        return EffectNodes.at(self.table, self._psi, self._engine.n)

@@ -1,7 +1,5 @@
 """The spectral posterior maximiser (Ferreira, Porter & Franck 2021, Section 6), profiled."""
 
-from functools import partial
-
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -11,7 +9,7 @@ from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._draws import Draws
 from pymc_icar.gaussian._effects import EffectNodes
-from pymc_icar.gaussian._marginals import Quantile, normal_quantile
+from pymc_icar.gaussian._parameters import JointNormal
 from pymc_icar.gaussian._peak import CURVATURE, STENCIL, highest_peak
 from pymc_icar.gaussian._posterior import Posterior
 
@@ -73,23 +71,12 @@ class ProfiledMode:
     def table(self) -> Table:
         return self._posterior.table
 
-    def quantiles(self) -> list[Quantile]:
-        """Normal for each coefficient, lognormal for sigma2 and tau, in the user's units."""
-        design, root = self._posterior.engine.design, self._covariance_root
-        beta_sd = np.linalg.norm(design.beta_per_theta @ root[:-2], axis=1)
-        logs = self._mode[-2:] + np.array([2 * np.log(design.scale), 0])
-        coefficients = zip(design.beta(self._mode[:-2]), beta_sd, strict=True)
-        variances = zip(logs, np.linalg.norm(root[-2:], axis=1), strict=True)
-        return [
-            *(partial(normal_quantile, mean, sd) for mean, sd in coefficients),
-            *(partial(_lognormal, mean, sd) for mean, sd in variances),
-        ]
-
-    def effect_variance(self) -> Quantile:
-        """Of sigma2 / tau, which is lognormal too."""
-        mean = self._mode[-2] - self._mode[-1] + 2 * np.log(self._posterior.engine.design.scale)
-        sd = np.linalg.norm(self._covariance_root[-2] - self._covariance_root[-1])
-        return partial(_lognormal, mean, float(sd))
+    def marginals(self) -> JointNormal:
+        design = self._posterior.engine.design
+        log_variance, psi = self._mode[-2:]
+        mean = np.r_[design.beta(self._mode[:-2]), log_variance + 2 * np.log(design.scale), psi]
+        units = block_diag(design.beta_per_theta, 1.0, 1.0)
+        return JointNormal(mean, units @ self._covariance_root, logged=True)
 
     def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Draws:
         values = self._mode + rng.standard_normal((*shape, len(self._mode))) @ (
@@ -99,11 +86,7 @@ class ProfiledMode:
 
     def effect_nodes(self) -> EffectNodes:
         """sigma2 and tau held at the mode."""
-        return EffectNodes(np.array([self._psi]), np.ones(1), self._posterior.size, np.inf)
-
-
-def _lognormal(mean: float, sd: float, probability: float) -> float:
-    return float(np.exp(normal_quantile(mean, sd, probability)))
+        return EffectNodes.at(self.table, self._psi, self._posterior.size)
 
 
 def _no_mode() -> ValueError:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from pymc_icar._memory import require_floats
 from pymc_icar._parallel import ordered_map
+from pymc_icar._pickling import HoldsSparse, without
 from pymc_icar.graph._spectrum import (
     SPARSE_REMEDY,
     is_small_or_dense,
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 _ROUGH = 1e-4
 
 
-class Adjacency:
+class Adjacency(HoldsSparse):
     """Symmetric weights W, with their eigenvalues if a formula gives them."""
 
     def __init__(self, weights: sp.csr_array, values: np.ndarray | None = None) -> None:
@@ -78,7 +79,7 @@ class Adjacency:
         return run_sparse(lambda: self._extremes, self.n)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_vectors"}
+        return without(super().__getstate__(), "_vectors", "pencil")
 
 
 def _extreme_eigenvalue(pencil: Pencil, sign: int) -> float:

@@ -13,6 +13,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from pymc_icar._messages import listing
+from pymc_icar._pickling import HoldsSparse
 from pymc_icar.graph._checks import asymmetry, check_entries, square_matrix
 from pymc_icar.graph._copies import check_no_copies
 from pymc_icar.graph._edges import edge_adjacency, lattice_adjacency
@@ -27,7 +28,7 @@ from pymc_icar.graph._weights import from_laplacian, symmetrised
 from pymc_icar.graph._writers import format_gal, format_inla
 
 
-class ArealGraph:
+class ArealGraph(HoldsSparse):
     """Which areas of a map are neighbours, and with what weight.
 
     A graph is immutable. Its eigendecomposition is computed when first needed and shared by

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from pymc_icar._pickling import SparseParts
 from pymc_icar.graph._adjacency import Adjacency
 from pymc_icar.graph._lattice import LatticeSpectrum, lattice_spectrum
 from pymc_icar.graph._spectrum import Spectrum, decompose, run_sparse
@@ -30,6 +31,10 @@ def shared_laplacian(adjacency: sp.csr_array) -> Laplacian:
     return _LIVE.get(key) or _LIVE.setdefault(key, Laplacian(adjacency))
 
 
+def _unpickled(adjacency: SparseParts) -> Laplacian:
+    return shared_laplacian(adjacency.matrix())
+
+
 class Laplacian:
     """H = diag(degree) - adjacency. Nothing but `spectrum` forms a dense matrix."""
 
@@ -43,7 +48,7 @@ class Laplacian:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Factorisations are large or cannot be pickled; workers need neither.
-        return shared_laplacian, (self.adjacency,)
+        return _unpickled, (SparseParts.of(self.adjacency),)
 
     @cached_property
     def matrix(self) -> sp.csr_array:

@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,12 @@ from pymc_icar.autologistic._model import (
     exact_log_likelihood,
 )
 from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar.data._record import Record
 from pymc_icar.gaussian._loo import LOO_COPIES
 from pymc_icar.gaussian._marginals import Quantile
 from pymc_icar.results._draws import joined, summarise_draws
 from pymc_icar.results._residuals import residual_table
-from pymc_icar.results._solved import Description, Solved
+from pymc_icar.results._solved import ONE_EFFECT, Description, Solved
 
 _TITLE = "Centred autologistic regression"
 
@@ -41,6 +42,18 @@ class _SolvedAutologistic(Solved):
     max_sweeps: int
 
     spatial, family, engine = "autologistic", "bernoulli", "coupling"
+    recorded: ClassVar[tuple[str, ...]]
+    """The fields that a file holds, besides the draws."""
+
+    def own_record(self) -> Record:
+        # The effect follows from the draws and the data.
+        own = {name: getattr(self, name) for name in self.recorded}
+        return {"kind": self.method, "effects": {ONE_EFFECT: {}}} | own
+
+    @classmethod
+    def restored(cls, data: RegressionData, record: Record) -> Self:
+        sample = np.dstack([record["draws"]["beta"], record["draws"]["eta"]])
+        return cls(data, sample, record["stats"], **{name: record[name] for name in cls.recorded})
 
     @property
     def _flat(self) -> np.ndarray:
@@ -54,24 +67,28 @@ class _SolvedAutologistic(Solved):
     def draws(self) -> dict[str, np.ndarray]:
         return {"beta": self.sample[..., :-1].copy(), "eta": self.sample[..., -1].copy()}
 
-    def _effects(self, areas: np.ndarray, theta: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Parts of `areas`, with their effects by area and row of theta."""
+    def _effects(
+        self, areas: np.ndarray, parameters: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Parts of `areas`, with their effects by area and row of parameters."""
         adjacency, X, y, offset = (
             self.data.graph.adjacency,
             self.data.X,
             self.data.y,
             self.data.offset,
         )
-        parts = chunks(len(areas), len(theta) * (1 + adjacency.nnz // len(y)))
+        parts = chunks(len(areas), len(parameters) * (1 + adjacency.nnz // len(y)))
         for part in track(parts, "Summing over neighbours"):
             rows = adjacency[areas[part]]
             near = np.unique(rows.indices)
-            mu = expit(offset[near, None] + X[near] @ theta[:, :-1].T)
-            yield part, theta[:, -1] * (rows[:, near] @ (y[near, None] - mu))
+            mu = expit(offset[near, None] + X[near] @ parameters[:, :-1].T)
+            yield part, parameters[:, -1] * (rows[:, near] @ (y[near, None] - mu))
 
-    def _log_odds(self, rows: TableRows, theta: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        for part, effects in self._effects(rows.area, theta):
-            yield part, effects + rows.offset[part, None] + rows.X[part] @ theta[:, :-1].T
+    def _log_odds(
+        self, rows: TableRows, parameters: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        for part, effects in self._effects(rows.area, parameters):
+            yield part, effects + rows.offset[part, None] + rows.X[part] @ parameters[:, :-1].T
 
     def _means(self, rows: TableRows, sign: Any = 1) -> np.ndarray:
         """Of the probability of a 1, or with a negative sign of a 0."""
@@ -151,6 +168,7 @@ class SolvedPseudolikelihood(_SolvedAutologistic):
     log_pseudolikelihood: float
 
     method, prior, chained = "pseudolikelihood", None, False
+    recorded = "max_sweeps", "intervals", "estimate", "estimate_covariance", "log_pseudolikelihood"
 
     @property
     def _averaged(self) -> np.ndarray:
@@ -198,6 +216,7 @@ class SolvedExchange(_SolvedAutologistic):
     prior: AutologisticPrior
 
     method, chained = "exchange", True
+    recorded = "max_sweeps", "prior"
 
     @property
     def _averaged(self) -> np.ndarray:
@@ -219,9 +238,11 @@ class SolvedExchange(_SolvedAutologistic):
                 f"It is computed for up to {MOST_ENUMERATED} areas. Compare models by loo(), which "
                 "needs no constant."
             )
-        theta = np.vstack([self._flat, self._flat.mean(axis=0)])
-        linear = data.offset + theta[:, :-1] @ data.X.T
-        deviances = -2 * exact_log_likelihood(data.graph.adjacency, data.y, linear, theta[:, -1])
+        parameters = np.vstack([self._flat, self._flat.mean(axis=0)])
+        linear = data.offset + parameters[:, :-1] @ data.X.T
+        deviances = -2 * exact_log_likelihood(
+            data.graph.adjacency, data.y, linear, parameters[:, -1]
+        )
         return float(deviances[:-1].mean()), float(deviances[-1])
 
     def log_likelihood(self) -> np.ndarray:

@@ -80,6 +80,6 @@ def solve(data: RegressionData, request: Request) -> SolvedGaussian:
         variance, check = VariancePrior(prior.variance_shape), partial(check_proper, prior)
         solution = ExactPosterior(Posterior(engine, prior, variance, check))
     if engine.gaps is not None:
-        _warn_if_extrapolating(data, engine, solution.quantiles()[-1], name)
+        _warn_if_extrapolating(data, engine, solution.marginals().quantiles()[-1], name)
     sample = solution.draw(request.shape, request.rng)
     return SolvedGaussian(data, solution, sample, "car", method, name)

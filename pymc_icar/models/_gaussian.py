@@ -1,52 +1,36 @@
-"""A Gaussian regression whose posterior is one-dimensional, as a Fit reads it."""
+"""A Gaussian result as it comes from its solver, and as it comes back from a file."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pymc_icar._checks import check_weights
-from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar._messages import collected_warnings
+from pymc_icar.data._by_area import area_weights
+from pymc_icar.data._data import RegressionData
+from pymc_icar.data._record import Record
+from pymc_icar.engines._base import Engine
+from pymc_icar.engines._car import CAREngine, whole_block
+from pymc_icar.engines._car_block import RhoRange
+from pymc_icar.engines._choice import make_engine
+from pymc_icar.engines._design import standardise
+from pymc_icar.engines._independent import IndependentEngine
 from pymc_icar.gaussian._deviance import marginal_deviances
 from pymc_icar.gaussian._draws import Draws
-from pymc_icar.gaussian._effects import Targets, draw_effects, posterior_means, summarise
+from pymc_icar.gaussian._effects import EffectNodes
 from pymc_icar.gaussian._exact import ExactPosterior
-from pymc_icar.gaussian._gamma import PRESETS, GammaPrior
-from pymc_icar.gaussian._loo import conditional_log_densities
-from pymc_icar.gaussian._marginals import Quantile
+from pymc_icar.gaussian._grid import GridDensity
+from pymc_icar.gaussian._marginals import StudentMixture
 from pymc_icar.gaussian._ml import MaximumLikelihood
+from pymc_icar.gaussian._parameters import JointNormal, MixtureOverPsi
 from pymc_icar.gaussian._spm import ProfiledMode
-from pymc_icar.results._residuals import gaussian_residuals
-from pymc_icar.results._solved import Description, Solved
-
-_METHODS = {
-    "exact": "exact (quadrature; independent draws)",
-    "sgs": "sgs (spectral Gibbs sampler)",
-    "spm": "spm (normal approximation at the mode)",
-    "nuts": "nuts",
-    "ml": "ml (maximum likelihood)",
-}
-_PRIORS = {
-    "approximate": "approximate reference",
-    "independence_jeffreys": "independence Jeffreys",
-}
-
-
-def _describe_priors(spatial: str, prior: Any) -> str:
-    if prior is None:
-        return "none"
-    if isinstance(gamma := PRESETS.get(prior, prior), GammaPrior):
-        noise, effect = ("Gamma(shape {:g}, rate {:g})".format(*e) for e in astuple(gamma))
-        return f"flat on beta, {noise} on 1/sigma2, {effect} on tau/sigma2"
-    if prior == "jeffreys_rule":
-        return "flat on beta, Jeffreys rule on sigma2 and rho"
-    last = f", {_PRIORS.get(prior, prior)} on {'tau' if spatial == 'icar' else 'rho'}"
-    return f"flat on beta, 1/sigma2 on sigma2{'' if spatial == 'none' else last}"
+from pymc_icar.models._gaussian_result import GaussianResult
+from pymc_icar.results._solved import ONE_EFFECT
 
 
 @dataclass(eq=False)
-class SolvedGaussian(Solved):
+class SolvedGaussian(GaussianResult):
     data: RegressionData
     solution: ExactPosterior | ProfiledMode | MaximumLikelihood
     sample: Draws
@@ -54,87 +38,129 @@ class SolvedGaussian(Solved):
     method: str
     prior: Any
 
-    has_exact = True
-
     def __post_init__(self) -> None:
-        self.family, self.engine = "gaussian", self.solution.table.engine.name
-        self.stats, self.chained = self.sample.stats, self.method in ("sgs", "nuts")
+        self.engine = self.algebra.name
+        self.stats = self.sample.stats
         if isinstance(self.solution, MaximumLikelihood):
             self.max_log_likelihood = self.solution.log_likelihood
 
+    @property
+    def marginals(self) -> MixtureOverPsi | JointNormal:
+        return self.solution.marginals()
+
+    @property
+    def algebra(self) -> Engine:
+        return self.solution.table.engine
+
+    @property
+    def nodes(self) -> EffectNodes:
+        return self.solution.effect_nodes()
+
     def draws(self) -> dict[str, np.ndarray]:
-        return self.sample.in_user_units(self.solution.table.engine)
+        return self.sample.in_user_units(self.algebra)
 
-    def quantiles(self) -> list[Quantile] | None:
-        return None if self.chained else self.solution.quantiles()
-
-    def describe(self) -> Description:
-        priors = _describe_priors(self.spatial, self.prior)
-        if self.spatial == "none":
-            return Description("Gaussian regression without a spatial effect", priors, "exact")
-        title = f"Gaussian {'ICAR' if self.spatial == 'icar' else 'proper CAR'} regression"
-        method = f"{_METHODS[self.method]}, {self.engine} engine"
-        if self.method == "ml":
-            method = f"{method}, log likelihood {self.max_log_likelihood:.4f}"
-            return Description(title, priors, method, "maximum likelihood", "Wald interval")
-        estimate = "mode" if self.method == "spm" else "posterior median"
-        return Description(title, priors, method, estimate)
-
-    def _summarise(self, targets: Targets, prob: float) -> dict[str, np.ndarray]:
-        nodes = self.solution.effect_nodes()
-        return summarise(self.solution.table, nodes, targets, prob)
-
-    def effects(self, prob: float) -> dict[str, np.ndarray]:
-        return self._summarise(Targets(np.arange(self.data.graph.n)), prob)
-
-    def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
-        return draw_effects(self.solution.table.engine, self.sample, rng)
-
-    def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
-        if noise:
-            check_weights(rows.weights, rows.index, "Fill them in, or pass noise=False.")
-        targets = Targets(rows.area, rows.X, 1 / rows.weights if noise else 0)
-        columns = self._summarise(targets, prob)
-        del columns["prob_positive"]
-        return columns | {name: columns[name] + rows.offset for name in ("mean", "lower", "upper")}
-
-    def _means(self) -> tuple[np.ndarray, np.ndarray]:
-        return posterior_means(self.solution.table, self.solution.effect_nodes())
-
-    def residuals(self) -> pd.DataFrame:
-        beta, effect = self._means()
-        sigma2 = self.solution.quantiles()[len(beta)](0.5)
-        return gaussian_residuals(self.data, beta, effect, sigma2)
-
-    def fitted(self) -> np.ndarray:
-        (beta, effect), table = self._means(), self.data.table
-        return table.offset + table.X @ beta + effect[table.area]
-
-    def covariance(self) -> pd.DataFrame:
-        matrix = super().covariance()
-        if isinstance(self.solution, MaximumLikelihood):
-            # That of the intervals, which the draws lack: they are cut to valid values.
-            estimate, root = self.solution.normal()
-            root[-2] /= estimate[-2]
-            matrix.loc[:] = root @ root.T
-        return matrix
-
-    def deviances(self) -> tuple[float, float]:
-        if self.method == "ml":
-            raise ValueError(
-                'DIC needs a posterior. Fit with method="exact", or use max_log_likelihood for AIC.'
-            )
+    def _deviances(self) -> tuple[float, float]:
         return marginal_deviances(self.solution.table, self.sample)
 
-    def log_likelihood(self) -> np.ndarray:
-        return conditional_log_densities(self.solution.table.engine, self.sample)
+    def _marginals_record(self) -> Record:
+        law = self.marginals
+        if isinstance(law, JointNormal):
+            return {"normal": {"mean": law.mean, "root": law.root, "logged": law.logged}}
+        limits = self.algebra.whole.limits if isinstance(self.algebra, CAREngine) else None
+        mixture = {
+            "psi": law.psi.nodes,
+            "log_density": law.psi.log_density,
+            "beta_location": law.beta.location,
+            "beta_scale": law.beta.scale,
+            "sigma2_scale": law.sigma2_scale,
+            "dof": law.beta.dof,
+            "rho_range": limits and [limits.low, limits.high],
+        }
+        return {"mixture": mixture}
 
-    def model(self) -> Any:
-        from pymc_icar.models._pymc import build_car_model, build_independent_model, build_model
+    def own_record(self) -> Record:
+        """In the user's units: an engine's coordinates differ between LAPACK builds."""
+        nodes, design = self.nodes, self.algebra.design
+        effect = {
+            "psi": nodes.psi,
+            "weights": nodes.weights,
+            "beta_mean": design.beta(nodes.theta),
+            "beta_root": design.beta_per_theta @ nodes.spread / design.scale,
+            "sigma2": nodes.sigma2,
+            "dof": nodes.dof,
+            "blurred": nodes.blurred,
+        }
+        with collected_warnings():  # The user has not asked for DIC.
+            deviances = None if self.method == "ml" else self._deviances()
+        gaps = self.algebra.gaps if isinstance(self.algebra, CAREngine) else None
+        return {
+            "kind": "gaussian",
+            "missing_engine": gaps.name if gaps else self.engine,
+            "psi_draws": self.sample.psi,
+            "marginals": self._marginals_record(),
+            "effects": {ONE_EFFECT: effect},
+            "deviances": deviances,
+            "max_log_likelihood": self.max_log_likelihood,
+        }
 
-        data = self.data.as_reported()
+
+class StoredGaussian(GaussianResult):
+    """The posterior of psi is never found again, and the engine is built when first needed."""
+
+    def __init__(self, data: RegressionData, record: Record) -> None:
+        self.data, self._record = data, record
+        for name in ("spatial", "method", "prior", "engine", "stats", "max_log_likelihood"):
+            setattr(self, name, record[name])
+
+    def own_record(self) -> Record:
+        return self._record
+
+    def draws(self) -> dict[str, np.ndarray]:
+        return {name: values.copy() for name, values in self._record["draws"].items()}
+
+    def _deviances(self) -> tuple[float, float]:
+        return self._record["deviances"]
+
+    @property
+    def marginals(self) -> MixtureOverPsi | JointNormal:
+        if normal := self._record["marginals"].get("normal"):
+            return JointNormal(normal["mean"], normal["root"], normal["logged"])
+        law = self._record["marginals"]["mixture"]
+        psi = GridDensity(law["psi"], law["log_density"])
+        beta = StudentMixture(psi.weights, law["beta_location"], law["beta_scale"], law["dof"])
+        parameter_at: Any = None if self.spatial == "none" else np.exp
+        if law["rho_range"]:
+            parameter_at = RhoRange(*law["rho_range"]).rho
+        return MixtureOverPsi(psi, beta, law["sigma2_scale"], parameter_at)
+
+    @cached_property
+    def algebra(self) -> Engine:
+        data = self.data
+        design = standardise(data.X, data.y - data.offset, data.rows, data.coefficients)
         if self.spatial == "none":
-            return build_independent_model(data)
-        if self.spatial == "car":
-            return build_car_model(data, self.prior, self.engine)
-        return build_model(data, self.prior, self.engine)
+            return IndependentEngine(design)
+        if self.spatial == "icar":
+            return make_engine(design, self.engine)
+        whole = whole_block(data.rows.laplacian, self.engine)
+        # The effects do not read the prior.
+        root_weights, engine = np.sqrt(area_weights(data)), self._record["missing_engine"]
+        return CAREngine(design, root_weights, whole, engine, np.ones_like)
+
+    @property
+    def nodes(self) -> EffectNodes:
+        effect, design = self._record["effects"][ONE_EFFECT], self.algebra.design
+        return EffectNodes(
+            psi=effect["psi"],
+            weights=effect["weights"],
+            theta=design.theta(effect["beta_mean"]),
+            spread=design.scale * np.linalg.solve(design.beta_per_theta, effect["beta_root"]),
+            sigma2=effect["sigma2"],
+            dof=effect["dof"],
+            blurred=effect["blurred"],
+        )
+
+    @cached_property
+    def sample(self) -> Draws:  # type: ignore[override]
+        draws, design = self._record["draws"], self.algebra.design
+        log_variance = np.log(draws["sigma2"] / design.scale**2)
+        return Draws(design.theta(draws["beta"]), log_variance, self._record["psi_draws"])

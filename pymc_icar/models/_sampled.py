@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,16 @@ from pymc_icar._checks import check_weights
 from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
 from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar.data._record import Record
 from pymc_icar.gaussian._loo import LOO_COPIES
+from pymc_icar.graph._moran import MoranBasis
 from pymc_icar.latent._families import Discrete, Family, Gaussian, family_named
+from pymc_icar.latent._mixing import MixingPrior
 from pymc_icar.models._count_data import check_predictable
 from pymc_icar.models._risk import relative_risk
 from pymc_icar.results._draws import joined, summarise_draws
 from pymc_icar.results._residuals import residual_table
-from pymc_icar.results._solved import Description, Solved
+from pymc_icar.results._solved import ONE_EFFECT, Description, Solved
 
 
 @dataclass(eq=False)
@@ -172,4 +175,34 @@ class SolvedByDraws(Solved):
 
         return build_model(
             self.data.as_reported(), self.distribution, self.spatial, **self.model_parts
+        )
+
+    def own_record(self) -> Record:
+        mixing, basis = self.model_parts.get("mixing"), self.model_parts.get("basis")
+        effect = {"draws": self.latent, "basis": basis and vars(basis)}
+        return {
+            "kind": "draws",
+            "description": vars(self.description),
+            "effects": {} if self.latent is None else {ONE_EFFECT: effect},
+            "gammas": self.model_parts["gammas"],
+            "mixing": mixing and vars(mixing),
+            "beta_sd": self.model_parts.get("beta_sd"),
+            "seed": self.seed,
+        }
+
+    @classmethod
+    def restored(cls, data: RegressionData, record: Record) -> Self:
+        effect = record["effects"].get(ONE_EFFECT, {"draws": None, "basis": None})
+        basis = MoranBasis(**effect["basis"]) if effect["basis"] else None
+        mixing = record["mixing"] and MixingPrior(**record["mixing"])
+        priors = {"gammas": record["gammas"], "mixing": mixing, "beta_sd": record["beta_sd"]}
+        return cls(
+            data,
+            **{name: record[name] for name in ("spatial", "family", "method", "prior", "stats")},
+            description=Description(**record["description"]),
+            sample=record["draws"],
+            latent=effect["draws"],
+            basis=basis.vectors if basis else None,
+            model_parts=priors | {"basis": basis},
+            seed=record["seed"],
         )

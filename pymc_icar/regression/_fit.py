@@ -13,6 +13,7 @@ from pymc_icar._progress import obeys_progressbar
 from pymc_icar.data._data import prepare
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.latent._families import family_named
+from pymc_icar.results._diagnostics import warn_if_unreliable
 from pymc_icar.results._fit import Fit
 from pymc_icar.results._solved import Request
 
@@ -213,4 +214,6 @@ def fit(
         "Ask for fewer draws.",
     )
     solved = import_module(f"pymc_icar.models.{solver}").solve(regression, request)
+    if solved.chained:
+        warn_if_unreliable(solved.columns(), solved.stats, solved.has_exact)
     return Fit(solved, int(rng.integers(2**63)))

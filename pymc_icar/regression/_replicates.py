@@ -58,7 +58,7 @@ class Analysis:
             marginals[EFFECT_VARIANCE] = (
                 marginals["sigma2"] / marginals["tau"]
                 if solved.chained
-                else solved.solution.effect_variance()
+                else solved.marginals.effect_variance()
             )
         return marginals
 

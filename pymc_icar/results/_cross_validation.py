@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_icar._compat import make_idata, set_group
+from pymc_icar._compat import groups_of, make_idata, set_group
+from pymc_icar._idata import storable_labels
 from pymc_icar.data._data import RegressionData
 from pymc_icar.graph._ids import ascending, comparable
 
@@ -96,6 +97,30 @@ def _group(idata: Any, name: str) -> xr.Dataset:
     return xr.Dataset(idata[name].data_vars, attrs=idata[name].attrs)
 
 
+def _is_sorted(labels: pd.Index) -> bool:
+    return bool((np.diff(ascending(labels)) == 1).all())
+
+
+def _set_guarded(idata: Any, densities: xr.Dataset, data: RegressionData) -> _Rows:
+    dim = data.row_dim
+    areas = comparable(data.ids).to_numpy()[data.rows.area]
+    rows = _Rows(pd.DataFrame({"area": areas, "y": data.y}, densities.indexes[dim]))
+    densities[dim].encoding[_KEY] = densities["y"].encoding[_KEY] = rows
+    if not _is_sorted(densities.indexes[dim]):
+        flag = xr.Variable((), False, encoding={_KEY: rows})
+        densities = densities.assign_coords(sorted_by_id=flag)
+    set_group(idata, "log_likelihood", densities)
+    return rows
+
+
+def guard_again(idata: Any, data: RegressionData) -> None:
+    """After a file, unless the user has put other rows in that group."""
+    densities, dim = groups_of(idata)["log_likelihood"], data.row_dim
+    labels = pd.Index(storable_labels(data.coords[dim]))
+    if "y" in densities and dim in densities["y"].dims and labels.equals(densities.get_index(dim)):
+        _set_guarded(idata, densities, data)
+
+
 def cross_validate(
     idata: Any, densities: xr.Dataset, data: RegressionData, options: dict[str, Any]
 ) -> Any:
@@ -105,16 +130,10 @@ def cross_validate(
     if "observed_data" in idata and not labels.equals(idata.observed_data.indexes[dim]):
         # A pickled fit may have brought this group in another order.
         set_group(idata, "observed_data", _group(idata, "observed_data").sel({dim: labels}))
-    areas = comparable(data.ids).to_numpy()[data.rows.area]
-    rows = _Rows(pd.DataFrame({"area": areas, "y": data.y}, labels))
-    densities[dim].encoding[_KEY] = densities["y"].encoding[_KEY] = rows
-    order, ordered = ascending(labels), densities
-    if (np.diff(order) != 1).any():
-        ordered = densities.isel({dim: order})
-        densities = densities.assign_coords(
-            sorted_by_id=xr.Variable((), False, encoding={_KEY: rows})
-        )
-    set_group(idata, "log_likelihood", densities)
+    rows = _set_guarded(idata, densities, data)
+    ordered = densities
+    if not _is_sorted(labels):
+        ordered = densities.isel({dim: ascending(labels)})
     groups = {"posterior": _group(idata, "posterior"), "log_likelihood": ordered}
     result = az.loo(make_idata(groups), **({"pointwise": True} | options))
     if (pointwise := _pointwise(result)) is not None:

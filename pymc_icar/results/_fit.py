@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property, wraps
 from numbers import Real
+from os import PathLike
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -10,13 +11,15 @@ import pandas as pd
 
 from pymc_icar._checks import check_prob
 from pymc_icar._moved import moved
+from pymc_icar._pickling import without
 from pymc_icar._progress import is_shown, showing
 from pymc_icar.data._data import RegressionData, new_rows
+from pymc_icar.data._record import Record, data_record
 from pymc_icar.gaussian._marginals import estimate_and_interval
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.results._diagnostics import diagnostics, warn_if_unreliable
+from pymc_icar.results._diagnostics import diagnostics
 from pymc_icar.results._maps import check_mappable, draw_map, draw_risk_map
-from pymc_icar.results._solved import Solved
+from pymc_icar.results._solved import ONE_EFFECT, Solved
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -53,12 +56,10 @@ class Fit:
         self._progressbar = is_shown()
         self.graph: ArealGraph = solved.data.graph
         self._effects: dict[float, dict[str, np.ndarray]] = {}
-        if solved.chained:
-            warn_if_unreliable(solved.columns(), solved.stats, solved.has_exact)
 
     def __getstate__(self) -> dict[str, Any]:
         """A PyMC model may not pickle; it is built again when it is asked for."""
-        return {name: value for name, value in vars(self).items() if name != "model"}
+        return without(vars(self), "model")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Also opens the pickles that hold a Gaussian model's parts directly."""
@@ -302,6 +303,24 @@ class Fit:
         values = self.relative_risk(threshold, relative_to=relative_to)[column]
         return draw_risk_map(self._data, values, threshold, ax, kwargs)
 
+    @_with_progress
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit to one netCDF file, for :func:`load`. ArviZ opens it too.
+
+        The file has the data that the formula used, the graph, any shapes, the results, and
+        ``.idata`` as it now is. A file of that name is replaced only once the new one is whole.
+        """
+        from pymc_icar.results._file import write
+
+        record = {
+            "data": data_record(self._data),
+            "posterior": self._solved.record(),
+            "effect_summaries": {ONE_EFFECT: list(self._effects.items())},
+            "effects_seed": self._effects_seed,
+            "progressbar": self._progressbar,
+        }
+        write(path, record, self.idata)
+
     def __repr__(self) -> str:
         lines, (chains, draws, _) = self._solved.describe(), self._solved.draws()["beta"].shape
         table = self.summary().to_string(
@@ -318,6 +337,19 @@ class Fit:
             f"{table}\n\n"
             f"estimate: {lines.estimate}; lower, upper: 95% {lines.interval}"
         )
+
+
+def restored_fit(solved: Solved, record: Record, idata: Any) -> Fit:
+    """From what Fit.save wrote."""
+    result = Fit(solved, record["effects_seed"])
+    result._progressbar = record["progressbar"]
+    result._effects = dict(record["effect_summaries"].get(ONE_EFFECT, ()))
+    result.idata = idata
+    if "log_likelihood" in idata:
+        from pymc_icar.results._cross_validation import guard_again
+
+        guard_again(idata, solved.data.as_reported())
+    return result
 
 
 def _rows_line(data: RegressionData) -> str:

@@ -10,8 +10,12 @@ import pandas as pd
 
 from pymc_icar._messages import listing
 from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar.data._record import Record
 from pymc_icar.gaussian._marginals import Quantile
 from pymc_icar.latent._families import Family
+
+ONE_EFFECT = "phi"
+"""The label of the term that `spatial=` adds."""
 
 
 @dataclass(frozen=True)
@@ -128,6 +132,15 @@ class Solved(ABC):
 
     @abstractmethod
     def model(self) -> Any: ...
+
+    @abstractmethod
+    def own_record(self) -> Record:
+        """Its "kind", its "effects" by term, and whatever else brings it back from a file."""
+
+    def record(self) -> Record:
+        names = ("spatial", "family", "method", "prior", "engine", "stats")
+        common = {name: getattr(self, name) for name in names}
+        return common | {"draws": self.draws()} | self.own_record()
 
     def columns(self) -> dict[str, np.ndarray]:
         """The draws of each row of the summary."""

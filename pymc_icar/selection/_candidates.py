@@ -9,6 +9,7 @@ from scipy.special import gammaln
 
 from pymc_icar._messages import listing
 from pymc_icar.data._data import RegressionData
+from pymc_icar.data._formula import Coding
 from pymc_icar.data._syntax import Parts, left_text, parse
 from pymc_icar.selection._search import ModelSpace
 
@@ -27,6 +28,7 @@ class Candidates:
     _offsets: tuple[str, ...] = ()
 
     def __init__(self, data: RegressionData, keep: str | Iterable[str]) -> None:
+        assert isinstance(data.coding, Coding)
         columns, parts = data.coding.specification.term_indices, data.coding.parts
         assert parts is not None
         if "1" not in map(str, columns):

@@ -1,6 +1,6 @@
 """Everything that a user can store, and all that can be read from it.
 
-Earlier releases run this file too, so it calls only what the first of them offered.
+Earlier releases run this file too, so but for write_files it calls only what the first offered.
 """
 
 import pickle
@@ -78,6 +78,9 @@ counts = partial(fit, "count ~ x", family="poisson", chains=1, draws=30)
 autologistic = partial(fit, "present ~ x", family="bernoulli", spatial="autologistic")
 FITS = {
     "exact": partial(fit, "y ~ scale(x) + C(group) + np.exp(w)"),
+    "transforms": partial(
+        fit, "y ~ poly(x, 2) + bs(w, df=3) + group:center(size) + C(present, contr.sum)"
+    ),
     "sparse": partial(fit, engine="sparse"),
     "lattice": partial(
         fit, data=lambda: table()[["x", "y"]], W=partial(pmi.ArealGraph.lattice, SIDE, SIDE)
@@ -234,6 +237,16 @@ def write_pickles(folder):
         Path(folder, f"{name}.new.pkl").write_bytes(pickle.dumps(result))
         Path(folder, f"{name}.readings").write_bytes(pickle.dumps(readings(result)))
         Path(folder, f"{name}.used.pkl").write_bytes(pickle.dumps(result))
+
+
+def write_files(folder):
+    """As write_pickles, for the releases that can save."""
+    for name, make in FITS.items():
+        with short_chains():
+            result = make()
+        result.save(Path(folder, f"{name}.new.nc"))
+        Path(folder, f"{name}.readings").write_bytes(pickle.dumps(readings(result)))
+        result.save(Path(folder, f"{name}.used.nc"))
 
 
 def recorded_readings(folder, name):

@@ -11,6 +11,8 @@ from zipfile import ZipFile
 import pytest
 
 ROOT = Path(__file__).parents[2]
+OTHER_PYTHON = os.environ.get("PYMC_ICAR_OTHER_PYTHON", sys.executable)
+"""That of an environment with another PyMC, ArviZ and SciPy, if one is named."""
 
 
 def _extract(commit, folder):
@@ -23,12 +25,19 @@ def _extract(commit, folder):
 
 
 def run_at(commit, folder, *functions, python=sys.executable):
-    """Call each function with the folder. Compiling would take longer than these small fits."""
-    _extract(commit, folder)
-    lines = ["import os, pymc_icar", "assert os.path.samefile(pymc_icar.__path__[0], 'pymc_icar')"]
+    """Call each function with the folder, in a new process. No commit means today's package."""
+    if commit:
+        _extract(commit, folder)
+    package = str((folder if commit else ROOT) / "pymc_icar")
+    lines = ["import os, pymc_icar", f"assert os.path.samefile(pymc_icar.__path__[0], {package!r})"]
     for function in functions:
         lines += [f"from {function.__module__} import {function.__name__} as f", "f(os.getcwd())"]
-    settings = {"NUMBA_OPT": "0", "PYTENSOR_FLAGS": "mode=FAST_COMPILE,cxx="}
+    # Optimising would take longer than these small fits, and must not reach a shared cache.
+    settings = {
+        "NUMBA_CACHE_DIR": str(folder / "numba"),
+        "NUMBA_OPT": "0",
+        "PYTENSOR_FLAGS": "mode=FAST_COMPILE,cxx=",
+    }
     settings |= {"PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"}
     # nutpie would compile the model.
     code = "\n".join(["import sys", "sys.modules['nutpie'] = None", *lines])

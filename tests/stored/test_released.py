@@ -6,40 +6,62 @@ import arviz as az
 import matplotlib.pyplot as plt
 import pytest
 
+import pymc_icar as pmi
 from tests.stored import program
 from tests.stored.objects import (
+    FITS,
     OBJECTS,
     assert_same_readings,
     readings,
     recorded_readings,
     write_pickles,
 )
-from tests.stored.releases import run_at
+from tests.stored.releases import OTHER_PYTHON, run_at
 
-# The first release, and each later one whose pickles hold other classes.
-RELEASES = ["a4d8962", "7ea8190"]
-
-
-@pytest.fixture(scope="module", params=RELEASES)
-def written(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp(request.param)
-    return run_at(request.param, folder, write_pickles, program.write_results)
+pytestmark = pytest.mark.slow
+in_each_state = pytest.mark.parametrize("state", ["new", "used"])
 
 
-@pytest.mark.parametrize("state", ["new", "used"])
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first")
+    return run_at("a4d8962", folder, write_pickles, program.write_results)
+
+
+@pytest.fixture(scope="module")
+def last_with_splines(tmp_path_factory):
+    """Its pickles also hold the classes of a parsed formula."""
+    return run_at("7ea8190", tmp_path_factory.mktemp("later"), write_pickles, python=OTHER_PYTHON)
+
+
+@in_each_state
 @pytest.mark.parametrize("name", OBJECTS)
-def test_a_pickle_opens_to_the_same_numbers(written, name, state):
-    opened = pickle.loads((written / f"{name}.{state}.pkl").read_bytes())
-    assert_same_readings(readings(opened), recorded_readings(written, name))
+def test_a_pickle_opens_to_the_same_numbers(first, name, state):
+    opened = pickle.loads((first / f"{name}.{state}.pkl").read_bytes())
+    assert_same_readings(readings(opened), recorded_readings(first, name))
+    assert b"scipy" not in pickle.dumps(opened)
+
+
+@in_each_state
+@pytest.mark.parametrize("name", OBJECTS)
+def test_a_pickle_from_another_environment_is_rescued(last_with_splines, name, state):
+    opened = pmi.load(last_with_splines / f"{name}.{state}.pkl", allow_pickle=True)
+    assert_same_readings(readings(opened), recorded_readings(last_with_splines, name), 1e-7)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_an_old_pickle_becomes_a_file(first, name, tmp_path):
+    pmi.load(first / f"{name}.used.pkl", allow_pickle=True).save(tmp_path / "fit.nc")
+    assert_same_readings(readings(pmi.load(tmp_path / "fit.nc")), recorded_readings(first, name))
 
 
 @pytest.mark.filterwarnings("ignore:'pymc_icar.__main__' found in sys.modules")
-def test_a_program_gives_the_same_numbers(written, tmp_path):
-    assert_same_readings(program.results(tmp_path), recorded_readings(written, "program"), 1e-6)
+def test_a_program_gives_the_same_numbers(first, tmp_path):
+    assert_same_readings(program.results(tmp_path), recorded_readings(first, "program"), 1e-6)
     plt.close("all")
 
 
-def test_draws_that_were_saved_for_arviz_open(written):
-    posterior = az.from_netcdf(written / "draws.nc").posterior
+def test_draws_that_were_saved_for_arviz_open(first):
+    posterior = az.from_netcdf(first / "draws.nc").posterior
     assert list(posterior["coef"].to_numpy()[:2]) == ["Intercept", "x"]
     assert posterior["tau"].shape == (1, 5)

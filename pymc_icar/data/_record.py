@@ -1,0 +1,45 @@
+"""A regression's inputs as the plain values that a saved fit holds."""
+
+from typing import Any
+
+from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar.data._stored_coding import StoredCoding
+from pymc_icar.engines._rows import Rows
+from pymc_icar.graph._record import graph_record, restored_graph
+from pymc_icar.graph._use import laplacian_of
+
+Record = dict[str, Any]
+"""Its keys are part of the file format, and its values are those that results/_encoding takes."""
+
+_DATA = (
+    *("formula", "ids", "geometry", "response", "responses", "fitted", "sources"),
+    *("log_exposure", "fractional"),
+)
+_ROWS = ("index", "area", "X", "weights", "offset", "trials")
+_CODING = ("names", "sample", "coded_sample", "offset", "coefficients", "has_offset", "kept_state")
+
+
+def _fields(value: Any, names: tuple[str, ...]) -> Record:
+    return {name: getattr(value, name) for name in names}
+
+
+def data_record(data: RegressionData) -> Record:
+    terms = [[sorted(factors), columns] for factors, columns in data.coding.term_columns.items()]
+    return _fields(data, _DATA) | {
+        "rows": _fields(data.table, _ROWS),
+        "coding": _fields(data.coding, _CODING) | {"terms": terms},
+        "graph": graph_record(data.graph),
+    }
+
+
+def restored_data(record: Record) -> RegressionData:
+    graph, fitted = restored_graph(record["graph"]), record["fitted"]
+    table = TableRows(**{name: record["rows"][name] for name in _ROWS})
+    coding = StoredCoding(
+        formula=record["formula"],
+        term_columns={frozenset(factors): own for factors, own in record["coding"]["terms"]},
+        **{name: record["coding"][name] for name in _CODING},
+    )
+    rows = Rows(laplacian_of(graph), table.area[fitted], table.weights[fitted])
+    own = {name: record[name] for name in _DATA}
+    return RegressionData(graph=graph, table=table, coding=coding, rows=rows, **own)
