@@ -260,7 +260,7 @@ def standard(distribution: Any, rng: Any, shape: tuple[Any, ...]) -> tuple[Any, 
 
 def unit_field(laplacian: Laplacian, rng: Any, batch: tuple[Any, ...]) -> tuple[Any, Tensor]:
     """The next state of `rng`, and exact draws of N(0, H+)."""
-    next_rng, noise = standard(pm.Normal, rng, (*batch, len(laplacian.edges[2])))
+    next_rng, noise = standard(pm.Normal, rng, (*batch, len(laplacian.edges.weights)))
     return next_rng, Callback(laplacian.field_from_edge_noise, laplacian.n)(noise)
 
 

@@ -11,7 +11,7 @@ from pymc_icar.distributions._layout import Layout
 from pymc_icar.distributions._series import interpolate
 from pymc_icar.distributions._smooth import Smooth
 from pymc_icar.engines._design import independent
-from pymc_icar.engines._table import Table
+from pymc_icar.engines._table import LOG_DET, ROOT, Table
 
 # Up to here a dense rotation is about as fast as a sparse solve, and it compiles natively.
 _ROTATE_UP_TO_AREAS = 1500
@@ -77,7 +77,7 @@ class Rotated:
 
 
 def _tabulated_log_det(table: Table, tau: Tensor) -> Tensor:
-    psi, series = pt.log(tau), table.series[:, :, :1].mT
+    psi, series = pt.log(tau), table.series[:, :, [LOG_DET]].mT
     below = pt.maximum(table.edges[0] - psi, 0)
     return interpolate(table.edges, series, psi)[..., 0] + table.engine.design.rows.rank * below
 
@@ -94,7 +94,7 @@ class Tabulated:
     def squares(self, value: Tensor | None, mean: list[Tensor], tau: Tensor) -> Tensor:
         table, psi, beta = self._table, pt.log(tau), mean[1]
         design, size = table.engine.design, table.engine.p + 1
-        root = interpolate(table.edges, table.series[:, :, 2:].mT, psi)
+        root = interpolate(table.edges, table.series[:, :, ROOT].mT, psi)
         root = root.reshape((*tuple(psi.shape), size, size))
         change = beta if value is None else beta - design.least_squares
         theta = pt.sum(np.linalg.inv(design.beta_per_theta) * change[..., None, :], axis=-1)

@@ -99,10 +99,8 @@ class CAREngine(HoldsSparse):
         self.design, self.whole, self.name = design, whole, whole.name
         self.n, self.p = design.basis.shape
         self._root_weights, self._squared_prior = root_weights, squared_prior
-        self.adjacency, self.missing = (
-            whole.adjacency.weights,
-            np.flatnonzero(design.rows.mass == 0),
-        )
+        self.adjacency = whole.adjacency.weights
+        self.missing = np.flatnonzero(design.rows.mass == 0)
         self._columns = np.zeros((whole.n, self.p + 1))
         self._columns[design.rows.area] = design.columns
         self._from_missing = sp.csr_array(self.adjacency[:, self.missing])

@@ -16,6 +16,8 @@ from pymc_icar.engines._series import chebyshev_rule
 
 PANEL_WIDTH = 2.0
 NODES = 16
+LOG_DET, REFERENCE, ROOT = 0, 1, slice(2, None)
+"""The columns of a table: the fields of Statistics, with the root flattened."""
 
 Adjustment = Callable[[np.ndarray, Statistics], Statistics]
 
@@ -35,8 +37,7 @@ def panel_nodes(starts: np.ndarray, width: float) -> np.ndarray:
 class Table:
     """Panels are computed when first touched.
 
-    `series[slots[panel]]` has a row a degree, and its columns are the log determinant, the
-    squared reference prior and the flattened root. A slot of -1 is not yet computed.
+    `series[slots[panel]]` has a row a degree. A slot of -1 is not yet computed.
     """
 
     adjust: Adjustment | None = None
@@ -50,7 +51,8 @@ class Table:
     ) -> None:
         """Whole panels fill `focus`, so that work within it asks the engine for nothing outside."""
         self.engine, self.width, self.adjust = engine, PANEL_WIDTH, adjust
-        (low, high), start = engine.bounds, engine.bounds[0]
+        low, high = engine.bounds
+        start = low
         if focus is not None:
             engine.cover(*focus)
             start, length = focus[0], focus[1] - focus[0]
@@ -97,4 +99,6 @@ class Table:
             inside = panels == panel
             values[inside] = polynomials[inside] @ self.series[self.slots[panel]]
         size = self.engine.p + 1
-        return Statistics(values[:, 0], values[:, 1], values[:, 2:].reshape(-1, size, size))
+        return Statistics(
+            values[:, LOG_DET], values[:, REFERENCE], values[:, ROOT].reshape(-1, size, size)
+        )

@@ -111,18 +111,26 @@ def summarise(
     # Some are known exactly, as an island's effect is zero.
     uncertain = np.flatnonzero(scale.any(axis=1))
 
-    def summary(part: slice) -> tuple[np.ndarray, ...]:
+    def summary(part: slice) -> dict[str, np.ndarray]:
         own = uncertain[part]
         mixture = StudentMixture(nodes.weights, location[own], scale[own], nodes.dof)
-        ends = mixture.quantile((1 - prob) / 2), mixture.quantile((1 + prob) / 2)
-        return mixture.mean(), mixture.sd(), *ends, mixture.probability_positive()
+        return {
+            "mean": mixture.mean(),
+            "sd": mixture.sd(),
+            "lower": mixture.quantile((1 - prob) / 2),
+            "upper": mixture.quantile((1 + prob) / 2),
+            "prob_positive": mixture.probability_positive(),
+        }
 
-    columns, parts = np.zeros((5, len(scale))), chunks(len(uncertain), 20 * len(nodes.psi))
-    columns[[0, 2, 3]], columns[4] = location[:, 0], location[:, 0] > 0
+    known = location[:, 0]
+    columns = {name: known.copy() for name in ("mean", "sd", "lower", "upper")}
+    columns |= {"sd": np.zeros(len(known)), "prob_positive": 1.0 * (known > 0)}
+    parts = chunks(len(uncertain), 20 * len(nodes.psi))
     summaries = ordered_map(summary, parts, min(cores(), 8))
-    for part, values in zip(track(parts, "Summarising"), summaries, strict=True):
-        columns[:, uncertain[part]] = values
-    return dict(zip(("mean", "sd", "lower", "upper", "prob_positive"), columns, strict=True))
+    for part, found in zip(track(parts, "Summarising"), summaries, strict=True):
+        for name, values in found.items():
+            columns[name][uncertain[part]] = values
+    return columns
 
 
 def posterior_means(engine: Engine, nodes: EffectNodes) -> tuple[np.ndarray, np.ndarray]:

@@ -64,10 +64,8 @@ class Posterior:
             step = engine.step(low, high) * np.sqrt(engine.n / self.size)
             self.psi = GridDensity.of(self.log_density, self.table, low, high, step)
             first, last = _extent(fine, ceiling > self.psi.log_density.max() - NEGLIGIBLE)
-            open_below, open_above = (
-                self.psi.nodes[0] < low + step,
-                self.psi.nodes[-1] > high - step,
-            )
+            open_below = self.psi.nodes[0] < low + step
+            open_above = self.psi.nodes[-1] > high - step
             if (open_below and low <= least) or (open_above and high >= most):
                 first, last = engine.parameter_at(np.array(engine.bounds))
                 raise ValueError(

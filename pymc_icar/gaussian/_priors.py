@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_icar.engines._base import Engine, Statistics
 from pymc_icar.engines._rows import Rows
-from pymc_icar.engines._table import Table
+from pymc_icar.engines._table import REFERENCE, Table
 from pymc_icar.gaussian._grid import GridDensity
 
 DEFAULT_A = 0.5
@@ -92,4 +92,4 @@ def reference_curve(engine: Engine) -> ReferenceCurve:
     density = None
     if engine.design.unreached == 0:
         density = GridDensity.of(reference, table, table.edges[0], table.edges[-1], 0.05)
-    return ReferenceCurve(table.edges, table.series[:, :, 1].copy(), density)
+    return ReferenceCurve(table.edges, table.series[:, :, REFERENCE].copy(), density)

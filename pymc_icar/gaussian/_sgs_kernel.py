@@ -14,6 +14,7 @@ Random numbers come in as arrays, so a sweep that stops for a missing panel can 
 import numpy as np
 
 from pymc_icar._compiled import compiled
+from pymc_icar.engines._table import LOG_DET, ROOT
 
 STATE = np.dtype(
     [
@@ -32,7 +33,7 @@ READY = -1
 # The columns of a draw. The last two are the mean acceptance probability and the share accepted.
 THETA, LOG_VARIANCE, PSI, ACCEPT, ACCEPTED = slice(-4), -4, -3, -2, -1
 # Where these start in a row of a Table.
-_LOG_DET, _ROOT = 0, 2
+_ROOT = ROOT.start
 _TARGET_ACCEPTANCE = 0.35
 
 
@@ -142,7 +143,7 @@ def propose(
     state.new_log_variance = state.new_offset + (new_log_squares if both else 0.0)
     deviance_change = (
         n * (state.new_log_variance - state.log_variance)
-        + (proposed[_LOG_DET] - current[_LOG_DET])
+        + (proposed[LOG_DET] - current[LOG_DET])
         + np.exp(new_log_squares - state.new_log_variance)
         - np.exp(log_squares - state.log_variance)
     )

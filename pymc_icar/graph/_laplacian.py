@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -35,6 +35,14 @@ def _unpickled(adjacency: SparseParts) -> Laplacian:
     return shared_laplacian(adjacency.matrix())
 
 
+class Edges(NamedTuple):
+    """Each listed once."""
+
+    first: np.ndarray
+    second: np.ndarray
+    weights: np.ndarray
+
+
 class Laplacian:
     """H = diag(degree) - adjacency. Nothing but `spectrum` forms a dense matrix."""
 
@@ -55,10 +63,9 @@ class Laplacian:
         return sp.csr_array(sp.diags_array(self.adjacency.sum(axis=1)) - self.adjacency)
 
     @cached_property
-    def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Both ends and the weight of each edge, listed once."""
+    def edges(self) -> Edges:
         upper = sp.triu(self.adjacency, format="coo")
-        return upper.row, upper.col, upper.data
+        return Edges(upper.row, upper.col, upper.data)
 
     @cached_property
     def membership(self) -> sp.csr_array:
@@ -148,9 +155,9 @@ class Laplacian:
 
     def edge_moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of H+ on each edge: the variances of its two ends, and their covariance."""
-        (first, second, _), variances = self.edges, self._variances()
+        variances = self._variances()
         covariances = run_sparse(lambda: self._new_factor().edge_covariances(), self.n)
-        return variances[first], variances[second], covariances
+        return variances[self.edges.first], variances[self.edges.second], covariances
 
     @cached_property
     def scaling_factors(self) -> np.ndarray:

@@ -71,12 +71,8 @@ class _SolvedAutologistic(Solved):
         self, areas: np.ndarray, parameters: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Parts of `areas`, with their effects by area and row of parameters."""
-        adjacency, X, y, offset = (
-            self.data.graph.adjacency,
-            self.data.X,
-            self.data.y,
-            self.data.offset,
-        )
+        adjacency = self.data.graph.adjacency
+        X, y, offset = self.data.X, self.data.y, self.data.offset
         parts = chunks(len(areas), len(parameters) * (1 + adjacency.nnz // len(y)))
         for part in track(parts, "Summing over neighbours"):
             rows = adjacency[areas[part]]
@@ -223,7 +219,8 @@ class SolvedExchange(_SolvedAutologistic):
         return self._flat
 
     def describe(self) -> Description:
-        (lower, upper), error = self.prior.eta, monte_carlo_errors(self.sample).max()
+        lower, upper = self.prior.eta
+        error = monte_carlo_errors(self.sample).max()
         return Description(
             _TITLE,
             f"Normal(0, sd {self.prior.beta_sd:g}) on beta, Uniform({lower:g}, {upper:g}) on eta",

@@ -62,7 +62,8 @@ def _warn_if_extrapolating(
 
 
 def solve(data: RegressionData, request: Request) -> SolvedGaussian:
-    method, name = request.choose("method", ["exact", "ml"]), request.choose("prior", CAR_PRIORS)
+    method = request.choose("method", ["exact", "ml"])
+    name = request.choose("prior", CAR_PRIORS)
     if method == "ml" and request.prior != "auto":
         raise ValueError('Maximum likelihood has no prior. Drop prior=, or use method="exact".')
     _check_rows(data, name)

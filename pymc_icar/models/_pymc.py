@@ -38,7 +38,8 @@ def add_likelihood(data: RegressionData, engine: str, **arguments: Any) -> None:
 
 def _variances(data: RegressionData, prior: Any, engine: str) -> tuple[Any, Any]:
     if isinstance(gamma := PRESETS.get(prior, prior), GammaPrior):
-        sigma2, (shape, rate) = pm.InverseGamma("sigma2", *gamma.noise), gamma.spatial
+        sigma2 = pm.InverseGamma("sigma2", *gamma.noise)
+        shape, rate = gamma.spatial
         return sigma2, pm.Gamma("tau", shape, rate / sigma2)
     return LogFlat("sigma2"), tau_prior(data, prior, engine)
 
@@ -46,7 +47,8 @@ def _variances(data: RegressionData, prior: Any, engine: str) -> tuple[Any, Any]
 def build_model(data: RegressionData, prior: Any, engine: str) -> Any:
     """In the user's units, and apart from any model block that is open."""
     with pm.Model(coords=data.coords, model=None) as model:
-        beta, (sigma2, tau) = pm.Flat("beta", dims="coef"), _variances(data, prior, engine)
+        beta = pm.Flat("beta", dims="coef")
+        sigma2, tau = _variances(data, prior, engine)
         mean = {"X": data.X, "beta": beta, "offset": data.offset}
         add_likelihood(
             data, engine, **mean, sigma2=sigma2, tau=tau, observed=data.y, dims=data.row_dim

@@ -122,7 +122,9 @@ class Truth:
             return (field / np.sqrt(area_weights(self.data)))[rows.area]
         errors = rng.standard_normal(rows.n) / rows.root_weights
         if self.spatial == "icar":
-            field = laplacian.field_from_edge_noise(rng.standard_normal(len(laplacian.edges[0])))
+            field = laplacian.field_from_edge_noise(
+                rng.standard_normal(len(laplacian.edges.weights))
+            )
             errors += field[rows.area] / np.sqrt(self.scalars["tau"])
         return errors
 

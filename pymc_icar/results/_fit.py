@@ -322,7 +322,8 @@ class Fit:
         write(path, record, self.idata)
 
     def __repr__(self) -> str:
-        lines, (chains, draws, _) = self._solved.describe(), self._solved.draws()["beta"].shape
+        lines = self._solved.describe()
+        chains, draws, _ = self._solved.draws()["beta"].shape
         table = self.summary().to_string(
             float_format="{:.5g}".format,
             formatters={"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format}

@@ -30,7 +30,8 @@ def _morans_i(data: RegressionData, residuals: np.ndarray) -> float:
     counts = np.bincount(area, minlength=n)
     observed = counts > 0
     means = np.bincount(area, residuals[data.fitted], n)[observed] / counts[observed]
-    centred, weights = means - means.mean(), data.rows.laplacian.adjacency[observed][:, observed]
+    centred = means - means.mean()
+    weights = data.rows.laplacian.adjacency[observed][:, observed]
     if weights.nnz == 0 or centred @ centred == 0:
         return np.nan
     return float(len(means) / weights.sum() * (centred @ weights @ centred) / (centred @ centred))

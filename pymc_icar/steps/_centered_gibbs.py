@@ -102,7 +102,7 @@ class CenteredGibbs(BlockedStep):
         precision, pull = self._from_data(term)
         if self.tune and not self._started:
             # PyMC starts every chain at zero, which would hide slow mixing from R-hat.
-            edge_noise = self.rng.standard_normal(len(laplacian.edges[2]))
+            edge_noise = self.rng.standard_normal(len(laplacian.edges.weights))
             field = sigma * laplacian.field_from_edge_noise(edge_noise)
         self._started = True
         noise = self.rng.standard_normal(noise_size(laplacian))
