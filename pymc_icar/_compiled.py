@@ -38,7 +38,8 @@ class _OptionalCache(FunctionCache):
     def _dropped_on_failure(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, EOFError, UnpicklingError):
+        except (OSError, EOFError, UnpicklingError, AttributeError, ImportError):
+            # The last two: an earlier release's index can name a class that has since moved.
             # The index is written first, so it may now point at an older version's code.
             with suppress(OSError):
                 Path(self._cache_file._index_path).unlink()
