@@ -37,6 +37,7 @@ print(json.dumps([digests(), bool(log_density.stats.cache_hits)]))
 """
 
 
+@pytest.mark.slow
 def test_fresh_and_cached_kernels_give_the_same_draws(tmp_path):
     """This process is one side, which spares a compilation if its cache began empty, as in CI."""
     here, cached_here = digests(), bool(log_density.stats.cache_hits)

@@ -22,14 +22,19 @@ from tests.distributions.helpers import (
 
 pytestmark = disconnected_on_purpose
 W = cases.random_weights([9, 3, 1], seed=3, weighted=True)
+OPTIONS = {
+    ("binomial", "bym2"): {"prior": pmi.PCPrior(sigma=(2, 0.1), rho=(0.3, 0.6))},
+    ("poisson", "moran"): {"attractive": 2, "repulsive": 1},
+    ("binomial", "moran"): {"attractive": 2, "heterogeneity": True},
+}
 MODELS = [
-    ("poisson", "icar", {}),
-    ("binomial", "bym2", {"prior": pmi.PCPrior(sigma=(2, 0.1), rho=(0.3, 0.6))}),
-    ("negative_binomial", "bym2", {}),
-    ("negative_binomial", "none", {}),
-    ("bernoulli", "none", {}),
-    ("poisson", "moran", {"attractive": 2, "repulsive": 1}),
-    ("binomial", "moran", {"attractive": 2, "heterogeneity": True}),
+    (
+        family,
+        spatial,
+        OPTIONS.get((family, spatial), {"attractive": 2} if spatial == "moran" else {}),
+    )
+    for family in ("poisson", "binomial", "bernoulli", "negative_binomial")
+    for spatial in ("icar", "bym2", "moran", "none")
 ]
 
 
