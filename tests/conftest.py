@@ -11,6 +11,8 @@ from tests.pymc_use import watching
 # A core for each worker. NumPy reads these when it is first imported, so not above.
 for library in ("OMP", "OPENBLAS", "MKL"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+# Under fastmath, PyTensor's fresh and cached code round differently, so one seed has two chains.
+os.environ["PYTENSOR_FLAGS"] = f"numba__fastmath=False,{os.environ.get('PYTENSOR_FLAGS', '')}"
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 # PyMC asks for a device a chain when it first samples with JAX, which is too late if JAX has run.
 os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=100")

@@ -73,7 +73,9 @@ def test_gradients_on_other_backends(form, mode):
         density = get_jaxified_graph([x], [logp])
         gradient = jax.jit(jax.grad(lambda at: density(at)[0]))(POINT)
     else:
-        gradient = pm.compile([x], pt.grad(logp, x), mode=mode)(POINT)
+        # As users have it.
+        with pytensor.config.change_flags(numba__fastmath=True):
+            gradient = pm.compile([x], pt.grad(logp, x), mode=mode)(POINT)
     expected = central_differences(lambda at: dense_logp(GENERAL, at), POINT)
     np.testing.assert_allclose(gradient, expected, rtol=1e-6)
 
