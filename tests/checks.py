@@ -36,3 +36,17 @@ def assert_draws_have_quantiles(columns, expected, least_ess=400):
                 f"row {index}: {below.mean():.4f} of the draws lie below the {probability} "
                 f"quantile, with a Monte Carlo error of {error:.4f}"
             )
+
+
+def assert_moment(draws, moment, expected, slack=0.0, least_ess=400):
+    """The "mean" or "sd" of draws, by chain and draw, is right within 4 Monte Carlo errors.
+
+    `slack` is for the error of `expected` itself, such as a published value's rounding.
+    """
+    draws = np.atleast_2d(draws)
+    found = {"mean": np.mean, "sd": np.std}[moment](draws)
+    ess, error = (np.asarray(each(draws, method=moment)).item() for each in (az.ess, az.mcse))
+    assert ess > least_ess, f"ESS {ess:.0f} for the {moment}"
+    assert abs(found - expected) < slack + 4 * error, (
+        f"the {moment} is {found:.5g}, not {expected:.5g}, with a Monte Carlo error of {error:.2g}"
+    )

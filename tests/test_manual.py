@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -41,10 +42,11 @@ def cells(notebook, kind):
 
 @pytest.fixture
 def run(monkeypatch, tmp_path):
-    """Runs pieces of code in one namespace, with short chains and shallow trees in pm.sample."""
+    """Runs pieces of code in one namespace, seeded, with short, shallow chains in pm.sample."""
     sample = pm.sample
 
     def short_sample(*_, **options):
+        options.setdefault("random_seed", 1)
         if "step" not in options:
             options |= {
                 "nuts_sampler": "pymc",
@@ -61,6 +63,7 @@ def run(monkeypatch, tmp_path):
         return namespace
 
     monkeypatch.setattr(pm, "sample", short_sample)
+    monkeypatch.setattr(pmi, "fit", partial(pmi.fit, random_seed=1))
     monkeypatch.setattr(plt, "show", lambda: [plt.gcf().canvas.draw(), plt.close("all")])
     monkeypatch.chdir(tmp_path)
     yield execute

@@ -15,7 +15,8 @@ from tests.checks import assert_draws_have_quantiles
 from tests.distributions.helpers import interpreted  # noqa: F401
 
 GRAPH = pmi.ArealGraph.lattice(4, 4)
-QUICK = {"random_seed": 1, "progressbar": False, "chains": 2, "draws": 1000, "tune": 500}
+# With 1000 draws, Monte Carlo error alone lifts R-hat above 1.01 in about 1 fit of 100.
+QUICK = {"random_seed": 1, "progressbar": False, "chains": 2, "draws": 2500, "tune": 500}
 SHORT = QUICK | {"draws": 5, "tune": 20}
 COLUMNS = {"cases": "cases", "population": "people"}
 

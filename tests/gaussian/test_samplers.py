@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import pymc_icar as pmi
 from tests import cases
 from tests.cases import GRAPHS, columbus, counties, sat, simulate
-from tests.checks import assert_draws_have_quantiles, parameter_draws
+from tests.checks import assert_draws_have_quantiles, assert_moment, parameter_draws
 from tests.marks import slow
 
 KNOWN = {
@@ -53,9 +54,12 @@ def test_sgs_from_all_signal_to_all_noise(name, tau):
 def test_sgs_tunes_its_acceptance_rate():
     stats = columbus().fit(method="sgs").idata.sample_stats
     np.testing.assert_allclose(stats["accept"].mean("draw"), 0.35, atol=0.07)
-    np.testing.assert_allclose(stats["accepted"].mean(), stats["accept"].mean(), atol=0.02)
+    assert_moment((stats["accepted"] - stats["accept"]).to_numpy(), "mean", 0, least_ess=2000)
 
 
 def test_chains_that_have_not_mixed_are_reported():
+    """On so many areas the steps are far shorter than the starts are spread."""
+    graph, table = pmi.ArealGraph.lattice(100, 100), pd.DataFrame(index=range(10_000))
+    table["y"] = pmi.simulate("y ~ 1", table, graph, beta=[0], sigma2=1, tau=1, random_seed=1)
     with pytest.warns(pmi.ReliabilityWarning, match="chains disagree.*'tau'"):
-        columbus().fit(method="sgs", draws=8, tune=0)
+        cases.Case("y ~ 1", table, graph).fit(method="sgs", draws=8, chains=8, tune=0)

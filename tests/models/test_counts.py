@@ -14,7 +14,7 @@ import pymc_icar as pmi
 from pymc_icar.latent._whitening import Whitened
 from pymc_icar.results._diagnostics import warn_if_unreliable
 from tests import cases, dense
-from tests.checks import assert_draws_have_quantiles
+from tests.checks import assert_draws_have_quantiles, assert_moment
 from tests.dense_counts import (
     mixing_cdf,
     public_data,
@@ -135,11 +135,16 @@ def test_chains_that_never_move_disagree():
 def test_one_huge_count_is_fitted(spatial):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"y": np.r_[100_000, rng.poisson(2, 71)], "x": rng.normal(size=72)})
-    options = QUICK | {"family": "poisson", "spatial": spatial, "draws": 200, "tune": 200}
+    options = QUICK | {"family": "poisson", "spatial": spatial, "draws": 400, "tune": 200}
     fit = pmi.fit("y ~ x", table, pmi.ArealGraph.lattice(8, 9), **options)
     first = fit.predict(noise=False).iloc[0]
-    assert first["mean"] == pytest.approx(100_000, abs=150)
-    assert first["sd"] == pytest.approx(100_000**0.5, rel=0.3)
+    draws = fit.sample_effects().posterior
+    beta, phi = (draws[name].to_numpy() for name in ("beta", "phi"))
+    means = np.exp(beta @ [1, table["x"][0]] + phi[..., 0])
+    np.testing.assert_allclose(first[["mean", "sd"]], [means.mean(), means.std()])
+    # The neighbours pull the mean down by a few counts.
+    assert_moment(means, "mean", 100_000, slack=20, least_ess=100)
+    assert_moment(means, "sd", 100_000**0.5, least_ess=50)
 
 
 def test_expected_cases_that_were_not_logged_are_reported():
@@ -175,15 +180,16 @@ def test_scotland_with_default_settings(edges):
 @pytest.mark.slow
 def test_new_york_matches_the_stan_case_study():
     table, graph = public_data("nyc_injuries", "nyc_injuries", "edges")
-    options = {"family": "poisson", "spatial": "bym2"} | QUICK | {"draws": 400, "tune": 200}
+    options = {"family": "poisson", "spatial": "bym2"} | QUICK | {"draws": 700, "tune": 200}
     with np.errstate(divide="ignore"), pytest.raises(ValueError, match="exposure is zero"):
         pmi.fit("events ~ 1", table, graph, offset=np.log(table["population"]), **options)
     offset = np.log(table["population"].clip(lower=10))
     posterior = pmi.fit("events ~ 1", table, graph, offset=offset, **options).idata.posterior
     published = {"beta": (-6.61, 0.023), "rho": (0.540, 0.040), "sigma": (1.18, 0.034)}
     for name, (mean, sd) in published.items():
-        assert float(posterior[name].mean()) == pytest.approx(mean, abs=sd / 2)
-        assert float(posterior[name].std()) == pytest.approx(sd, rel=0.2)
+        # The published intercept is rounded to a fifth of its sd.
+        assert_moment(posterior[name].to_numpy(), "mean", mean, slack=0.3 * sd, least_ess=250)
+        assert_moment(posterior[name].to_numpy(), "sd", sd, slack=0.03 * sd, least_ess=150)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pymc_icar as pmi
 from pymc_icar.gaussian._moran import GaussianMoran
 from pymc_icar.latent._knots import find_mode
 from tests import cases, dense
-from tests.checks import assert_draws_have_quantiles
+from tests.checks import assert_draws_have_quantiles, assert_moment
 from tests.dense_counts import (
     moran_covariance,
     moran_spectrum,
@@ -119,20 +119,24 @@ def infant_coefficients(**options):
 
 @pytest.mark.slow
 def test_hughes_table_1():
-    beta = infant_coefficients(draws=2000, tune=300)
+    beta = infant_coefficients(draws=5000, tune=300)
     published = [-5.435, 8.821, 0.004184, -0.003792, -0.5532, -0.0756, -0.02867]
-    np.testing.assert_array_less(np.abs(beta.mean(0) - published), 0.3 * beta.std(0))
     widths = [0.371, 2.498, 0.002681, 0.002192, 0.8583, 0.02402, 0.02937]
-    np.testing.assert_allclose(3.92 * beta.std(0), widths, rtol=0.1)
+    # The table has Monte Carlo error of its own.
+    for draws, mean, sd in zip(beta.T, published, np.divide(widths, 3.92), strict=True):
+        assert_moment(draws, "mean", mean, slack=0.25 * sd, least_ess=5000)
+        assert_moment(draws, "sd", sd, slack=0.025 * sd, least_ess=1000)
 
 
 @pytest.mark.slow
 @disconnected_on_purpose
 def test_the_icar_column_of_hughes_table_1():
-    beta = infant_coefficients(spatial="icar", draws=400, tune=150)
+    beta = infant_coefficients(spatial="icar", draws=900, tune=150)
     published, rounding = [-5.558, 7.754, 0.004, -0.003, -0.079, -0.077, -0.042], 0.0005
-    np.testing.assert_array_less(np.abs(beta.mean(0) - published), 0.3 * beta.std(0) + rounding)
-    np.testing.assert_allclose(3.92 * beta.std(0)[[0, 1, 4]], [0.412, 2.716, 0.96], rtol=0.2)
+    for draws, mean in zip(beta.T, published, strict=True):
+        assert_moment(draws, "mean", mean, slack=0.18 * draws.std() + rounding, least_ess=600)
+    for draws, sd in zip(beta.T[[0, 1, 4]], np.divide([0.412, 2.716, 0.96], 3.92), strict=True):
+        assert_moment(draws, "sd", sd, slack=0.03 * sd, least_ess=150)
 
 
 def test_the_draws_with_heterogeneity_have_the_posterior():
@@ -172,7 +176,9 @@ def test_an_envelope_that_is_too_low_is_raised(monkeypatch):
 
     monkeypatch.setattr(GaussianMoran, "_envelope", dented)
     sigma2 = case.fit(**RUN, attractive=5).idata.posterior["sigma2"]
-    assert float((sigma2 < expected["estimate"]["sigma2"]).mean()) == pytest.approx(0.5, abs=0.045)
+    # Both the median and the share come from 4000 independent draws.
+    share = float((sigma2 < expected["estimate"]["sigma2"]).mean())
+    assert share == pytest.approx(0.5, abs=4 * np.sqrt(2 * 0.25 / 4000))
 
 
 @pytest.mark.filterwarnings("ignore:NUTS diverged")

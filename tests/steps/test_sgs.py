@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_icar as pmi
 from tests import cases, dense
-from tests.checks import assert_draws_have_quantiles, parameter_draws
+from tests.checks import assert_draws_have_quantiles, assert_moment, parameter_draws
 from tests.distributions.helpers import default_backend, disconnected_on_purpose, regression, sample
 from tests.marks import slow
 from tests.steps import reference
@@ -193,15 +193,17 @@ def test_statistics_and_adaptation_only_while_tuning():
     assert (np.diff(tuning["scaling"]) != 0).all()
     assert (kept["scaling"] == tuning["scaling"].to_numpy()[:, -1:]).all()
     assert 0.25 < kept["accept"].mean() < 0.45
-    assert kept["accepted"].mean() == pytest.approx(float(kept["accept"].mean()), abs=0.02)
+    assert_moment((kept["accepted"] - kept["accept"]).to_numpy(), "mean", 0, least_ess=500)
     moved = np.diff(idata.posterior["tau"]) != 0
     np.testing.assert_array_equal(moved, kept["accepted"][:, 1:] > 0)
 
 
+@pytest.mark.filterwarnings("ignore:(More chains|Found chain dimension|Only 1 samples)")
 def test_chains_start_apart():
     # So many areas that one step moves far less than the starts are spread.
     with regression(cases.counties(), "approximate"):
-        idata = sample(12, tune=12, chains=12, step=pmi.SGS(), discard_tuned_samples=False)
+        idata = sample(1, tune=1, chains=30, step=pmi.SGS(), discard_tuned_samples=False)
+    # Starts spread evenly over a width of 4 have an sd of 1.15, with a standard error of 0.1.
     assert np.log(idata.warmup_posterior["tau"][:, 0]).std() > 0.7
 
 
