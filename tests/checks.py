@@ -44,8 +44,12 @@ def assert_moment(draws, moment, expected, slack=0.0, least_ess=400):
     `slack` is for the error of `expected` itself, such as a published value's rounding.
     """
     draws = np.atleast_2d(draws)
-    found = {"mean": np.mean, "sd": np.std}[moment](draws)
-    ess, error = (np.asarray(each(draws, method=moment)).item() for each in (az.ess, az.mcse))
+    found, terms = draws.mean(), draws
+    if moment == "sd":
+        # By the delta method, since az.mcse of ArviZ 0.23 fails on an sd under recent NumPy.
+        found, terms = draws.std(), (draws - found) ** 2 / (2 * draws.std())
+    ess = float(az.ess(terms, method="mean"))
+    error = terms.std() / np.sqrt(ess)
     assert ess > least_ess, f"ESS {ess:.0f} for the {moment}"
     assert abs(found - expected) < slack + 4 * error, (
         f"the {moment} is {found:.5g}, not {expected:.5g}, with a Monte Carlo error of {error:.2g}"

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
 
+from tests.marks import slow
 from tests.pymc_use import watching
 
 # A core for each worker. NumPy reads these when it is first imported, so not above.
@@ -69,7 +70,7 @@ def pytest_runtest_call(item):
     return (yield from _watched(item))
 
 
-@pytest.fixture(scope="module", params=["spectral", "qdldl", "cholmod"])
+@pytest.fixture(scope="module", params=["spectral", "qdldl", slow("cholmod")])
 def engine(request):
     """The value for engine=, with each sparse solver in turn."""
     if request.param == "spectral":

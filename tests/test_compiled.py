@@ -70,6 +70,7 @@ print(mean_unit(1.0, 1.0, 1.0, 2.0))
 """
 
 
+@pytest.mark.slow
 def test_kernels_compile_with_nowhere_to_cache(tmp_path):
     """Files stand where the folders would go, since permissions do not stop root."""
     copy = tmp_path / "pymc_icar"

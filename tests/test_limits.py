@@ -141,6 +141,7 @@ for kind, used in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")
 def test_a_count_fit_beyond_ulimit_is_refused_before_the_work():
     run = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)

@@ -17,7 +17,7 @@ from tests.marks import slow
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-LONG_PAGES = {"README.md", "counts.md", "moran.md", "pymc-models.md"}
+LONG_PAGES = {"README", "autologistic", "counts", "moran", "pymc-models", "studies"}
 SHORT_RUN = {"draws": 20, "tune": 20, "chains": 2}
 
 # ArviZ 0.23, which PyMC 5 needs, makes calls that pandas and matplotlib have since deprecated.
@@ -73,7 +73,7 @@ def run(monkeypatch, tmp_path):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")  # as the page says
 @pytest.mark.parametrize(
     "page",
-    [slow(page) if page.name in LONG_PAGES else page for page in PAGES if blocks(page)],
+    [slow(page) if page.stem in LONG_PAGES else page for page in PAGES if blocks(page)],
     ids=name,
 )
 def test_the_code_of_a_page_runs(page, run):

@@ -70,6 +70,7 @@ assert np.random.random() == np.random.RandomState(1).random()
 """
 
 
+@pytest.mark.slow
 def test_a_lazily_imported_jax_is_not_first_touched_by_a_worker_thread():
     run = subprocess.run([sys.executable, "-c", LAZY_JAX], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

@@ -80,6 +80,7 @@ def test_bad_strata(columns, message):
         pmi.expected_counts(AGEING.assign(**columns), **COLUMNS, strata="age", by="area")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "family"),
     [

@@ -294,6 +294,8 @@ NAMES = [
 FORMULA = "{0} - {1} ~ {2} * {3} + log({1}) + I({2}^2) + scale({4}):factor({5}) + offset({4} / 9)"
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @settings(max_examples=30)
 @given(st.permutations(NAMES), st.booleans())
 def test_renaming_columns_changes_no_result(names, quoted):
@@ -319,6 +321,8 @@ def test_renaming_columns_changes_no_result(names, quoted):
             prepared(formula, broken)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @settings(max_examples=6)
 @given(st.permutations(NAMES))
 def test_renaming_columns_changes_no_selection(names):

@@ -108,6 +108,7 @@ def test_sgs_and_spm():
                 use()
 
 
+@pytest.mark.slow
 def test_jax_does_not_skip_the_check():
     pytest.importorskip("jax")
     with pm.Model():

@@ -87,6 +87,7 @@ def test_follows_set_data(in_data):
     np.testing.assert_allclose(logp({"beta": BETA}), dense_logp(PIECES, new.y, new.X @ BETA))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["array", "pandas", "frozen data"])
 def test_the_rotation_stays_out_of_the_compiled_function(source):
     case = simulate(pmi.ArealGraph.lattice(10, 12))

@@ -36,6 +36,7 @@ def precision(dtype):
     return pytensor.config.change_flags(floatX=dtype)
 
 
+@pytest.mark.slow
 @disconnected_on_purpose
 @pytest.mark.parametrize("name", VARIABLES)
 def test_variables_are_single_and_agree_with_double(name):
@@ -68,6 +69,7 @@ def test_a_single_value_of_a_double_variable_is_on_the_support():
     assert np.isfinite(pm.logp(field, field.astype("float32")).eval())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")
 def test_spm_agrees_with_double_far_from_zero():
     results = []

@@ -19,7 +19,6 @@ from tests.distributions.helpers import (
     regression,
     sample,
 )
-from tests.marks import slow
 
 pytestmark = [disconnected_on_purpose, pytest.mark.filterwarnings("ignore:SPM is a large-sample")]
 GENERAL = simulate(GRAPHS["disconnected"], layout="everything")
@@ -117,7 +116,8 @@ def test_the_step_samples_general_rows():
     assert_draws_have_quantiles(parameter_draws(idata), GENERAL.dense().quantiles())
 
 
-@pytest.mark.parametrize("form", [slow("mu"), "X and beta"])
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["mu", "X and beta"])
 def test_spm_agrees_with_the_fit(form):
     with pm.Model():
         beta, sigma2 = pm.Flat("beta", shape=3), pmi.LogFlat("sigma2")

@@ -14,6 +14,7 @@ from pymc_icar.engines._table import Table
 from tests import dense
 from tests.cases import GRAPHS, LAYOUTS, any_weights, random_rows
 
+pytestmark = pytest.mark.without_pymc
 PSI = np.linspace(-9, 9, 13) + 0.123
 
 

@@ -18,6 +18,7 @@ def known_case(name, layout):
     return case, case.dense().effects()
 
 
+@pytest.mark.without_pymc
 @pytest.mark.parametrize("layout", ["plain", "everything"])
 @pytest.mark.parametrize("name", GRAPHS)
 def test_summaries_match_the_joint_law(engine, name, layout):
@@ -25,6 +26,8 @@ def test_summaries_match_the_joint_law(engine, name, layout):
     np.testing.assert_allclose(case.fit(engine=engine).effects(), expected, atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 def test_the_short_rule_for_a_sharp_posterior_matches_the_whole_grid(monkeypatch):
     result = counties().fit()
     assert len(result._solved.solution.effect_nodes().psi) < 8

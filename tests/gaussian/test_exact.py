@@ -18,6 +18,7 @@ from tests.marks import slow
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
 
 
+@pytest.mark.without_pymc
 @pytest.mark.parametrize(
     ("case", "prior", "rows", "expected"),
     [

@@ -28,6 +28,8 @@ def assert_is_the_definition(W, bound, probability):
     np.testing.assert_allclose([prior.log_density(each) for each in tails], expected, atol=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @settings(max_examples=15)
 @given(W=cases.any_weights, bound=st.floats(0.2, 0.8), probability=st.floats(0.3, 0.9))
 def test_the_prior_of_rho_on_any_graph(W, bound, probability):

@@ -125,6 +125,7 @@ def test_any_number_of_workers_gives_the_same_fit(intervals, monkeypatch):
     assert not irregular().fit(**options, random_seed=2, n_jobs=1).summary().equals(expected)
 
 
+@pytest.mark.slow
 def test_without_pymc_and_on_a_backend_of_processes():
     script = """
 import sys, joblib, numpy as np, pandas as pd, pymc_icar as pmi

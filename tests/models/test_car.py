@@ -79,6 +79,7 @@ def test_the_range_of_a_large_graph_needs_no_decomposition(engine, W):
     np.testing.assert_allclose(pmi.ArealGraph(W).rho_range, dense_car.rho_range(W), rtol=2e-14)
 
 
+@pytest.mark.without_pymc
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("missing", [0, 8])
 def test_each_prior_matches_dense_quadrature(engine, prior, missing):
@@ -114,6 +115,8 @@ def test_an_intercept_on_a_ring_is_refused_under_the_default_prior(engine, missi
         car(simulate_car(ring(25), missing=missing), engine=engine)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @pytest.mark.parametrize("prior", PRIORS[1:])
 @pytest.mark.parametrize("missing", [0, 3])
 def test_the_other_priors_fit_a_ring(engine, prior, missing):
@@ -159,6 +162,8 @@ def test_effects_and_missing_responses(psi, tolerance):
         assert errors.max() < tolerance
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 def test_a_missing_region_that_holds_the_extreme_eigenvector():
     """A clique at the end of a chain, so that the eigenvector has faded where the data begin."""
     W = block_diag(1 - np.eye(8), np.eye(30, k=1) + np.eye(30, k=-1))
@@ -171,6 +176,8 @@ def test_a_missing_region_that_holds_the_extreme_eigenvector():
     assert (np.abs(actual - expected) / (expected[:, [3]] - expected[:, [2]])).max() < 2e-3
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @pytest.mark.parametrize("seed", [0, 24])
 def test_the_reference_prior_on_a_torus(engine, seed):
     case = simulate_car(np.kron(ring(6), np.eye(6)) + np.kron(np.eye(6), ring(6)), seed=seed)
@@ -279,6 +286,7 @@ def test_areas_without_rows_are_missing_responses():
         _ = car(present).model
 
 
+@pytest.mark.slow
 def test_a_fit_pickles_and_repeats(engine):
     case = simulate_car(GRAPHS["irregular"], missing=5)
     result, again = (car(case, prior="reference", engine=engine, draws=20) for _ in range(2))

@@ -24,6 +24,7 @@ from tests.dense_counts import (
     weighted_quantiles,
 )
 from tests.distributions.helpers import disconnected_on_purpose, interpreted  # noqa: F401
+from tests.marks import slow
 
 W = cases.random_weights([5, 2, 1], seed=1, weighted=True)
 QUICK = {"random_seed": 1, "progressbar": False, "chains": 1, "draws": 20, "tune": 100}
@@ -63,7 +64,7 @@ AREAS = np.flatnonzero(W.any(axis=1))[:2]
 @disconnected_on_purpose
 @pytest.mark.parametrize(
     ("family", "spatial"),
-    [("poisson", "bym2"), ("binomial", "bym2"), ("negative_binomial", "icar")],
+    [("poisson", "bym2"), ("binomial", "bym2"), slow("negative_binomial", "icar")],
 )
 def test_the_draws_have_the_posterior(family, spatial):
     table, options = simulate(W, family)
@@ -135,7 +136,7 @@ def test_chains_that_never_move_disagree():
 def test_one_huge_count_is_fitted(spatial):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"y": np.r_[100_000, rng.poisson(2, 71)], "x": rng.normal(size=72)})
-    options = QUICK | {"family": "poisson", "spatial": spatial, "draws": 400, "tune": 200}
+    options = QUICK | {"family": "poisson", "spatial": spatial, "draws": 700, "tune": 200}
     fit = pmi.fit("y ~ x", table, pmi.ArealGraph.lattice(8, 9), **options)
     first = fit.predict(noise=False).iloc[0]
     draws = fit.sample_effects().posterior
@@ -144,7 +145,7 @@ def test_one_huge_count_is_fitted(spatial):
     np.testing.assert_allclose(first[["mean", "sd"]], [means.mean(), means.std()])
     # The neighbours pull the mean down by a few counts.
     assert_moment(means, "mean", 100_000, slack=20, least_ess=100)
-    assert_moment(means, "sd", 100_000**0.5, least_ess=50)
+    assert_moment(means, "sd", 100_000**0.5, least_ess=80)
 
 
 def test_expected_cases_that_were_not_logged_are_reported():
@@ -187,9 +188,10 @@ def test_new_york_matches_the_stan_case_study():
     posterior = pmi.fit("events ~ 1", table, graph, offset=offset, **options).idata.posterior
     published = {"beta": (-6.61, 0.023), "rho": (0.540, 0.040), "sigma": (1.18, 0.034)}
     for name, (mean, sd) in published.items():
+        draws = posterior[name].to_numpy().ravel()
         # The published intercept is rounded to a fifth of its sd.
-        assert_moment(posterior[name].to_numpy(), "mean", mean, slack=0.3 * sd, least_ess=250)
-        assert_moment(posterior[name].to_numpy(), "sd", sd, slack=0.03 * sd, least_ess=150)
+        assert_moment(draws, "mean", mean, slack=0.3 * sd, least_ess=250)
+        assert_moment(draws, "sd", sd, slack=0.03 * sd, least_ess=150)
 
 
 @pytest.mark.parametrize(

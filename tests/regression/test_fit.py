@@ -43,6 +43,8 @@ def test_a_seed_reproduces_a_fit_and_leaves_global_state_alone(method):
     np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
 @settings(max_examples=10)
 @given(any_weights, st.randoms(use_true_random=False))

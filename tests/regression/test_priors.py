@@ -45,6 +45,8 @@ def test_each_preset_matches_dense_quadrature(prior, layout):
         assert_quantiles(quantile_table(case.fit(prior=prior, engine=engine)), expected, 1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 @settings(max_examples=6)
 @given(cases.any_weights, st.sampled_from(cases.LAYOUTS), st.tuples(*[st.floats(0.01, 20)] * 4))
 def test_any_hyperparameters(W, layout, numbers):

@@ -105,6 +105,7 @@ def test_compare_refuses_rows_that_do_not_pair(tmp_path):
     assert len(copy.deepcopy([full, backwards])) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")
 @pytest.mark.parametrize(
     "options",

@@ -42,6 +42,7 @@ def test_repr_states_the_model(result):
         assert part in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")
 def test_arviz_reads_the_draws(result):
     assert list(az.summary(result.idata, var_names=["beta", "sigma2", "tau"]).index) == ROWS

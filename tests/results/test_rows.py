@@ -71,6 +71,7 @@ def test_the_units_of_the_weights_only_rescale_the_variances(engine, case, facto
     assert_quantiles(actual, quantile_table(case.fit()), 1e-6)
 
 
+@pytest.mark.without_pymc
 def test_new_rows_in_any_area(engine, case):
     area = np.arange(case.graph.n)[::-1]
     new = pd.DataFrame({"a": area / 9, "b": -1.0, "area": area, "weights": 1.0 + area}, area + 100)

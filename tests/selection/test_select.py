@@ -80,6 +80,8 @@ def test_probabilities_match_dense_integrals(name, layout):
         np.testing.assert_allclose(by_model(choice)["probability"], expected, atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 def test_a_sharp_posterior_matches_a_fine_grid():
     case, psi = weak(random_weights([150]), tau=0.1), np.arange(-18, 20, 0.08)
     subset = Case("y ~ a", case.table, case.graph)
@@ -181,6 +183,8 @@ def test_averaged_coefficients_are_the_mixture_of_the_fits():
         assert ((draws <= limit).mean() > level - error).all()
 
 
+@pytest.mark.slow
+@pytest.mark.without_pymc
 def test_small_chunks_and_a_short_table_lose_nothing(monkeypatch):
     case = many(8)
     whole = select(case)
@@ -196,6 +200,7 @@ def test_small_chunks_and_a_short_table_lose_nothing(monkeypatch):
     np.testing.assert_allclose(choice.coefficients()["mean"], expected["mean"], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.without_pymc
 def test_the_search_agrees_with_enumeration_within_its_stated_error():
     case = many(13)

@@ -168,6 +168,7 @@ def test_two_likelihoods_take_a_step_each():
         assert_draws_have_quantiles(np.moveaxis(posterior[name].to_numpy(), -1, 0), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form", [lambda v: 3 * v, lambda v: v / 3, lambda v: 3 / v, pt.sqr, pt.sqrt, lambda v: v**-2]
 )
@@ -228,8 +229,9 @@ def test_seed_reproduces_and_a_used_step_remembers_nothing(tune):
 
 
 # Python and JAX both warn of any fork from a process with threads.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*multi-?threaded.*deadlock")
-@pytest.mark.parametrize("context", ["fork", slow("spawn")])
+@pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_processes_give_the_draws_of_one(context):
     with regression(CASE):
         step = compiled_step()
