@@ -9,6 +9,7 @@ import arviz as az
 import geopandas as gpd
 import matplotlib
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from packaging.version import Version
@@ -69,3 +70,27 @@ def test_draws_are_saved_as_netcdf(tmp_path):
     idata = fit().idata
     idata.to_netcdf(str(tmp_path / "fit.nc"))
     assert az.from_netcdf(tmp_path / "fit.nc").posterior.equals(idata.posterior)
+
+
+def saved_and_loaded(original, path):
+    original.save(path)
+    loaded = pmi.load(path)
+    assert az.from_netcdf(path).posterior["beta"].equals(original.idata.posterior["beta"])
+    for name in ("summary", "effects", "predict"):
+        pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(original, name)())
+    return loaded
+
+
+def test_a_gaussian_fit_is_saved_with_its_polygons_and_factor(tmp_path):
+    table = gpd.read_file(_example_map()).assign(side=lambda t: t["EW"].map({0: "w", 1: "e"}))
+    original = pmi.fit("CRIME ~ INC + side", table, random_seed=1)
+    loaded = saved_and_loaded(original, tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict(table[:3]), original.predict(table[:3]))
+    assert loaded.effects().geometry.tolist() == table.geometry.tolist()
+    loaded.plot_map().figure.savefig(tmp_path / "map.png")
+
+
+def test_a_count_fit_is_saved(tmp_path):
+    original = fit("count", family="poisson", spatial="bym2")
+    loaded = saved_and_loaded(original, tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.relative_risk(), original.relative_risk())
