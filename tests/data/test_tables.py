@@ -22,7 +22,6 @@ def assert_same_fit(result, expected=CASE):
 
 
 @pytest.mark.slow
-@pytest.mark.without_pymc
 @settings(max_examples=10)
 @given(st.permutations(range(30)), st.sampled_from([str, "{:03}".format, lambda k: k + 1, float]))
 def test_relabelling_changes_nothing_and_the_ids_keep_their_order(labels, kind):

@@ -199,7 +199,7 @@ def test_statistics_and_adaptation_only_while_tuning():
     np.testing.assert_array_equal(moved, kept["accepted"][:, 1:] > 0)
 
 
-@pytest.mark.filterwarnings("ignore:(More chains|Found chain dimension|Only 1 samples)")
+@pytest.mark.filterwarnings("ignore:(More chains|Found chain dimension)")
 def test_chains_start_apart():
     # So many areas that one step moves far less than the starts are spread.
     with regression(cases.counties(), "approximate"):
