@@ -30,7 +30,13 @@ providers.is_local_module_file = lambda _: False
 
 # Workers take whole files, in this order. While one compiles the count models' kernels, the other
 # has work that needs none of them; short files come last, so that the two finish together.
-_FIRST = ["tests/test_compiled.py", "tests/latent/", "tests/engines/", "tests/gaussian/"]
+_FIRST = [
+    "tests/test_compiled.py",
+    "tests/latent/",
+    "tests/engines/",
+    "tests/gaussian/",
+    "tests/stored/",
+]
 _LAST = ["tests/data/", "tests/graph/", "pymc_icar/"]
 
 

@@ -87,6 +87,7 @@ def test_named_edges_are_never_matched_by_position():
     assert_same_fit(pmi.fit(CASE.formula, CASE.table.assign(code=CODES), graph))
 
 
+@pytest.mark.slow
 def test_counties_from_file_to_map():
     folder, formula = data_path("us_counties_2017"), counties().formula
     table = counties().table.astype({"fips": int}).sample(frac=1, random_state=0)

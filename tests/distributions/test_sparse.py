@@ -19,6 +19,7 @@ from tests.distributions.helpers import (
     regression,
     sample,
 )
+from tests.marks import slow
 
 pytestmark = [disconnected_on_purpose, pytest.mark.filterwarnings("ignore:SPM is a large-sample")]
 GENERAL = simulate(GRAPHS["disconnected"], layout="everything")
@@ -46,7 +47,7 @@ def distribution(case, x, form, engine, offset=None):
 
 
 @pytest.mark.parametrize("form", ["mu", "X and beta"])
-@pytest.mark.parametrize("case", [PLAIN, GENERAL], ids=["lattice", "general"])
+@pytest.mark.parametrize("case", [slow(PLAIN), GENERAL], ids=["lattice", "general"])
 def test_logp_and_gradient_are_those_of_the_dense_normal(engine, case, form):
     x, offset = pt.vector(shape=(5,)), np.arange(len(case.y))
     logp = pm.logp(distribution(case, x, form, engine, offset), case.y + offset)
@@ -135,6 +136,7 @@ def test_spm_agrees_with_the_fit(form):
     )
 
 
+@pytest.mark.slow
 def test_the_hessian_through_a_sparse_solve():
     x = pt.vector(shape=(5,))
     gradient = pt.grad(pm.logp(distribution(GENERAL, x, "mu", "sparse"), GENERAL.y), x)

@@ -47,6 +47,7 @@ class Problem:
 
 # Fixed whatever the test's name. The sparse engine refines the reference prior only to 1e-4, and
 # on about 1 graph in 300 it misses the tolerance that is asked here.
+@pytest.mark.slow
 @seed(0)
 @given(any_weights, st.sampled_from(LAYOUTS), st.booleans())
 def test_statistics(engine, W, layout, intercept):

@@ -8,6 +8,7 @@ from pymc_icar.gaussian._grid import GridDensity
 from tests import dense
 from tests.cases import GRAPHS, columbus, counties, simulate
 from tests.checks import assert_draws_have_quantiles
+from tests.marks import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
 
@@ -39,7 +40,7 @@ def test_the_short_rule_for_a_sharp_posterior_matches_the_whole_grid(monkeypatch
     np.testing.assert_allclose(result.effects(), effects, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["weighted", "disconnected"])
+@pytest.mark.parametrize("name", [slow("weighted"), "disconnected"])
 def test_draws_match_the_joint_law_and_sum_to_zero(engine, name):
     case, expected = known_case(name, "plain")
     phi = case.fit(draws=5000, engine=engine).sample_effects().posterior["phi"].to_numpy()

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarn
         (columbus, "reference", slice(None), cases.COLUMBUS_REFERENCE),
         (columbus, "approximate", slice(None), cases.COLUMBUS_APPROXIMATE),
         (sat, "reference", [1, 3], cases.SAT_SLOPE_AND_TAU),
-        (counties, "reference", slice(None), cases.COUNTIES_REFERENCE),
+        slow(counties, "reference", slice(None), cases.COUNTIES_REFERENCE),
     ],
 )
 def test_known_posteriors(engine, case, prior, rows, expected):

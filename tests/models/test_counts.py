@@ -64,7 +64,7 @@ AREAS = np.flatnonzero(W.any(axis=1))[:2]
 @disconnected_on_purpose
 @pytest.mark.parametrize(
     ("family", "spatial"),
-    [("poisson", "bym2"), ("binomial", "bym2"), slow("negative_binomial", "icar")],
+    [("poisson", "bym2"), slow("binomial", "bym2"), slow("negative_binomial", "icar")],
 )
 def test_the_draws_have_the_posterior(family, spatial):
     table, options = simulate(W, family)

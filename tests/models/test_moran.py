@@ -160,6 +160,7 @@ def test_the_draws_with_heterogeneity_have_the_posterior():
     assert_draws_have_quantiles(fit._solved.columns().values(), expected)
 
 
+@pytest.mark.slow
 def test_chains_cross_between_the_two_precisions():
     table, options = simulate(W, "poisson", level=6)
     run = {"chains": 2, "draws": 1500, "tune": 200, "attractive": 8, "heterogeneity": True}

@@ -145,6 +145,7 @@ def test_ctrl_c_is_not_taken_for_a_failed_fit(monkeypatch):
     assert calls == [0, 1, 2]
 
 
+@pytest.mark.slow
 @small_on_purpose
 @pytest.mark.parametrize(
     ("truth", "fits"),

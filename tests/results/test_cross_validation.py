@@ -13,6 +13,7 @@ import pymc_icar as pmi
 from pymc_icar._compat import set_group
 from tests.cases import GRAPHS, Case, simulate, weights_of
 from tests.distributions.helpers import interpreted  # noqa: F401
+from tests.marks import slow
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Estimated shape parameter", "ignore:The inplace keyword in DataFrame.sort_values"
@@ -37,7 +38,7 @@ def pointwise(loo):
 
 
 @pytest.mark.parametrize("ids", [IDS, IDS.astype(str), PAIRS], ids=["numbers", "text", "pairs"])
-@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("gaps", [slow(False), True])
 def test_all_groups_have_one_order(ids, gaps, tmp_path):
     table = CASE.table.assign(y=CASE.table["y"].mask(gaps & (CASE.table.index == 4)))
     result, plain = fit(ids=ids, table=table), fit(ids=np.arange(30), table=table)
