@@ -7,13 +7,14 @@ The change of variables
 -----------------------
 The sampler moves z = (hyper, z_b, z_u, z_v). The table, interpolated at hyper, gives a `Normal`,
 whose fields are named below. Products of two vectors are by entry, unless written with a '.
+z_u, x, sd, L and g are in the order of the sparse factor; its permutation is left out here.
 
     (1) b = mean + root z_b
     (2) x = (I + L)'^-1 (sd z_u),   sums = the sum of x over each component
     (3) u = x - direction sums + unit (u_mean + u_slopes' z_b)
     (4) v = s pull / P + z_v / sqrt(P)
 
-    unit = t / (t^2 + degree (s^2 + noise))
+    unit = t / (t^2 + degree (s^2 + noise)),   with the mainland's s
     pull = response - covariates' b - weights t u,   P = 1 + s^2 weights
 
 Each step uses only those before it, so the Jacobian is triangular. u sums to zero on each
@@ -24,8 +25,8 @@ which get a normal density of their own and thus integrate out. Up to a constant
     + sum(log tightness - (tightness sums)^2 / 2)                              the sums
     + sum(log diag(root)) + sum(log sd) - sum(log P) / 2                       the Jacobian
 
-This is exact whatever the table holds, if on each component `direction` sums to 1 and the means of
-u to 0. Interpolation is linear, so it keeps both.
+This is exact whatever the table holds, if root is triangular, the logarithms exist, and on each
+component `direction` sums to 1 and the means of u to 0. Interpolation keeps all of that.
 
 The gradient
 ------------

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pymc_icar as pmi
+from pymc_icar.results._file import FORMAT_VERSION
 from tests.stored import program
 from tests.stored.objects import (
     FITS,
@@ -14,12 +15,15 @@ from tests.stored.objects import (
     assert_same_readings,
     readings,
     recorded_readings,
+    write_files,
     write_pickles,
 )
 from tests.stored.releases import OTHER_PYTHON, run_at
 
 pytestmark = pytest.mark.slow
 in_each_state = pytest.mark.parametrize("state", ["new", "used"])
+# The commit that introduced each version of the file format.
+FORMATS = {1: "4f8c80e"}
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +36,23 @@ def first(tmp_path_factory):
 def last_with_splines(tmp_path_factory):
     """Its pickles also hold the classes of a parsed formula."""
     return run_at("7ea8190", tmp_path_factory.mktemp("later"), write_pickles, python=OTHER_PYTHON)
+
+
+@pytest.fixture(scope="module", params=FORMATS)
+def saved(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(f"format{request.param}")
+    return run_at(FORMATS[request.param], folder, write_files, python=OTHER_PYTHON)
+
+
+def test_every_format_has_its_commit():
+    assert list(FORMATS) == list(range(1, FORMAT_VERSION + 1))
+
+
+@in_each_state
+@pytest.mark.parametrize("name", FITS)
+def test_a_file_opens_to_the_same_numbers(saved, name, state):
+    opened = pmi.load(saved / f"{name}.{state}.nc")
+    assert_same_readings(readings(opened), recorded_readings(saved, name), 1e-7)
 
 
 @in_each_state
