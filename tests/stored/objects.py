@@ -229,14 +229,22 @@ def assert_same_readings(actual, expected, tolerance=1e-9):
             assert actual[name] == value, name
 
 
-def write_pickles(folder):
+def write_pickles(folder, names=OBJECTS):
     """Each object as it is made, and again with all that reading it has cached."""
-    for name, make in OBJECTS.items():
+    for name in names:
         with short_chains():
-            result = make()
+            result = OBJECTS[name]()
         Path(folder, f"{name}.new.pkl").write_bytes(pickle.dumps(result))
         Path(folder, f"{name}.readings").write_bytes(pickle.dumps(readings(result)))
         Path(folder, f"{name}.used.pkl").write_bytes(pickle.dumps(result))
+
+
+# Those with splines or a formula's classes, which need no kernel compiled.
+WITH_SPLINES = ["exact", "transforms", "rows", "gamma", "spm", "none", "car", "comparison"]
+
+
+def write_pickles_with_splines(folder):
+    write_pickles(folder, WITH_SPLINES)
 
 
 def write_files(folder):

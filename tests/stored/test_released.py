@@ -12,18 +12,20 @@ from tests.stored import program
 from tests.stored.objects import (
     FITS,
     OBJECTS,
+    WITH_SPLINES,
     assert_same_readings,
     readings,
     recorded_readings,
     write_files,
     write_pickles,
+    write_pickles_with_splines,
 )
 from tests.stored.releases import OTHER_PYTHON, run_at
 
 pytestmark = pytest.mark.slow
 in_each_state = pytest.mark.parametrize("state", ["new", "used"])
 # The commit that introduced each version of the file format.
-FORMATS = {1: "4f8c80e"}
+FORMATS = {1: "951f468"}
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +37,8 @@ def first(tmp_path_factory):
 @pytest.fixture(scope="module")
 def last_with_splines(tmp_path_factory):
     """Its pickles also hold the classes of a parsed formula."""
-    return run_at("7ea8190", tmp_path_factory.mktemp("later"), write_pickles, python=OTHER_PYTHON)
+    folder = tmp_path_factory.mktemp("later")
+    return run_at("7ea8190", folder, write_pickles_with_splines, python=OTHER_PYTHON)
 
 
 @pytest.fixture(scope="module", params=FORMATS)
@@ -64,7 +67,7 @@ def test_a_pickle_opens_to_the_same_numbers(first, name, state):
 
 
 @in_each_state
-@pytest.mark.parametrize("name", OBJECTS)
+@pytest.mark.parametrize("name", WITH_SPLINES)
 def test_a_pickle_from_another_environment_is_rescued(last_with_splines, name, state):
     opened = pmi.load(last_with_splines / f"{name}.{state}.pkl", allow_pickle=True)
     assert_same_readings(readings(opened), recorded_readings(last_with_splines, name), 1e-7)

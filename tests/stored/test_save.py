@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 import pymc_icar as pmi
 from pymc_icar._compat import groups_of, set_group
 from tests import cases
+from tests.marks import slow
 from tests.stored import objects
 from tests.stored.objects import (
     FITS,
@@ -30,9 +31,9 @@ from tests.stored.objects import (
 from tests.stored.releases import OTHER_PYTHON, run_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto:UserWarning")
-# They are stored as "sgs" and "car" are.
-COSTLY = ("nuts", "sparse car")
-NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name in COSTLY)) for name in FITS]
+# Each is stored as one of the others is.
+VARIANTS = ("nuts", "sparse car", "transforms", "pieces", "gamma", "lattice", "bootstrap")
+NAMES = [slow(name) if name in VARIANTS else name for name in FITS]
 UNCOMPILED = ("exact", "car", "moran")
 
 
@@ -78,7 +79,7 @@ def test_other_pickles_hold_nothing_of_scipy(name):
     assert_same_readings(readings(pickle.loads(again)), expected)
 
 
-@pytest.mark.parametrize("name", ["exact", "car ml", "bym2", "exchange"])
+@pytest.mark.parametrize("name", ["spm", *map(slow, ["exact", "car ml", "bym2", "exchange"])])
 def test_a_loaded_fit_is_saved_again(name, reloaded):
     original = pickle.loads(_pickled(name))
     expected = readings(original)
@@ -142,7 +143,7 @@ def test_editing_the_draws_does_not_change_the_saved_results(reloaded):
     pd.testing.assert_frame_equal(reloaded(original).summary(), expected)
 
 
-@pytest.mark.parametrize("name", ["sparse", "car", "spm", "car ml"])
+@pytest.mark.parametrize("name", ["sparse", slow("car"), slow("spm"), "car ml"])
 def test_nothing_is_fitted_again(name, reloaded, monkeypatch):
     original = pickle.loads(_pickled(name))
     expected, effects = readings(original), original.effects()
@@ -244,6 +245,7 @@ def test_the_graph_keeps_its_shapes_links_and_guards(reloaded):
         pmi.fit("y ~ x", table().sort_values("x").set_axis(table().index), graph)
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword in DataFrame")  # ArviZ 0.23
 def test_loaded_draws_in_different_orders_are_not_paired(tmp_path):
     for name, rows in {"a": table(), "b": table()[::-1]}.items():
         result = pmi.fit("y ~ x", rows, draws=50, random_seed=1)
@@ -255,6 +257,7 @@ def test_loaded_draws_in_different_orders_are_not_paired(tmp_path):
     assert len(az.compare({name: each.loo() for name, each in loaded.items()})) == 2
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     W=cases.any_weights,
