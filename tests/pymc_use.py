@@ -1,4 +1,4 @@
-"""Notice when a test runs code that differs between PyMC 5 and PyMC 6."""
+"""Notice when a test runs PyMC."""
 
 import subprocess
 import sys
@@ -7,12 +7,7 @@ from importlib.util import find_spec
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
-_PACKAGES = ["pymc", "pytensor", "nutpie", "arviz", "arviz_base", "arviz_plots", "arviz_stats"]
-_PATHS = (
-    *(str(Path(spec.origin).parent / "_")[:-1] for spec in map(find_spec, _PACKAGES) if spec),
-    # Under PyMC 6 it makes `.idata` without ArviZ.
-    str(Path(find_spec("pymc_icar").origin).with_name("_compat.py")),
-)
+_PATHS = tuple(str(Path(find_spec(name).origin).parent / "_")[:-1] for name in ("pymc", "pytensor"))
 # What another process runs cannot be seen from here.
 _PROCESSES = (subprocess.Popen.__init__.__code__, BaseProcess.start.__code__)
 _TOOL = 4  # Coverage, debuggers, profilers and Hypothesis take the lower ones.

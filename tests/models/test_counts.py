@@ -169,6 +169,7 @@ def test_predictive_sampling_takes_alpha_from_the_fit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("edges", ["edges_connected", "edges_islands"])
+@pytest.mark.without_pymc
 def test_scotland_with_default_settings(edges):
     table, graph = public_data("scotland_lip", "scotland_lip", edges)
     options = {"family": "poisson", "spatial": "bym2", "offset": np.log(table["expected"])}
@@ -179,6 +180,7 @@ def test_scotland_with_default_settings(edges):
 
 
 @pytest.mark.slow
+@pytest.mark.without_pymc
 def test_new_york_matches_the_stan_case_study():
     table, graph = public_data("nyc_injuries", "nyc_injuries", "edges")
     options = {"family": "poisson", "spatial": "bym2"} | QUICK | {"draws": 700, "tune": 200}

@@ -118,6 +118,7 @@ def infant_coefficients(**options):
 
 
 @pytest.mark.slow
+@pytest.mark.without_pymc
 def test_hughes_table_1():
     beta = infant_coefficients(draws=5000, tune=300)
     published = [-5.435, 8.821, 0.004184, -0.003792, -0.5532, -0.0756, -0.02867]
@@ -130,6 +131,7 @@ def test_hughes_table_1():
 
 @pytest.mark.slow
 @disconnected_on_purpose
+@pytest.mark.without_pymc
 def test_the_icar_column_of_hughes_table_1():
     beta = infant_coefficients(spatial="icar", draws=900, tune=150)
     published, rounding = [-5.558, 7.754, 0.004, -0.003, -0.079, -0.077, -0.042], 0.0005
@@ -161,6 +163,7 @@ def test_the_draws_with_heterogeneity_have_the_posterior():
 
 
 @pytest.mark.slow
+@pytest.mark.without_pymc
 def test_chains_cross_between_the_two_precisions():
     table, options = simulate(W, "poisson", level=6)
     run = {"chains": 2, "draws": 1500, "tune": 200, "attractive": 8, "heterogeneity": True}
