@@ -1,7 +1,7 @@
 """Whether a matrix of covariates can identify its coefficients, and a basis of its span."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space, solve_triangular
@@ -59,12 +59,8 @@ def orthonormalise(X: np.ndarray, names: Sequence[Any]) -> tuple[np.ndarray, np.
     return Q, solve_triangular(R, np.eye(p)) / lengths[:, None]
 
 
-def separating_direction(basis: np.ndarray, side: np.ndarray) -> np.ndarray | None:
-    """Coefficients of the basis that move some rows their way, and no row any other way.
-
-    `side` is the way, 1 or -1, in which a row's linear predictor can run off without lowering its
-    likelihood, or 0 if there is none. Along such a direction the likelihood has no maximum.
-    """
+def _separating_direction(basis: np.ndarray, side: np.ndarray) -> np.ndarray | None:
+    """Coefficients of the basis that move some rows their way, and no row any other way."""
     pinned = basis[side == 0]
     free = np.eye(basis.shape[1])
     if len(pinned):
@@ -76,7 +72,30 @@ def separating_direction(basis: np.ndarray, side: np.ndarray) -> np.ndarray | No
     return free @ best.x if best.success and -best.fun > 1e-5 else None
 
 
-def separated(X: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which columns take part in a separating direction `beta`, and which rows it moves."""
+class Separation(NamedTuple):
+    columns: list[Any]
+    """The names of those that take part."""
+    rows: np.ndarray
+    """Whether they predict each perfectly."""
+
+
+def find_separation(X: np.ndarray, side: np.ndarray, names: Sequence[Any]) -> Separation | None:
+    """A direction of the coefficients along which the likelihood has no maximum, if there is one.
+
+    `side` is the way, 1 or -1, in which a row's linear predictor can run off without lowering its
+    likelihood, or 0 if there is none.
+    """
+    # Rounding error in a column with a large mean would hide that two rows are tied.
+    intercept = np.ptp(X, axis=0) == 0
+    origin = X[0] * ~intercept * intercept.any()
+    transform = np.sqrt(len(X)) * orthonormalise(X - origin, names)[1]
+    basis = (X - origin) @ transform
+    if (direction := _separating_direction(basis, side)) is None:
+        return None
+    beta = transform @ direction
+    # The origin would magnify what is only rounding error.
+    beta[np.abs(beta) * np.linalg.norm(X - origin, axis=0) < 1e-9] = 0.0
+    beta[intercept] -= origin @ beta / X[0, intercept]
     shares = np.abs(beta) * np.linalg.norm(X, axis=0)
-    return shares > 1e-6 * shares.max(), np.abs(X @ beta) > 1e-6
+    columns = [names[int(j)] for j in np.flatnonzero(shares > 1e-6 * shares.max())]
+    return Separation(columns, np.abs(basis @ direction) > 1e-6)

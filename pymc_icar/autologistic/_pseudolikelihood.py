@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_icar._covariates import orthonormalise, separating_direction
+from pymc_icar._covariates import Separation, find_separation, orthonormalise
 from pymc_icar.autologistic._coupling import Network
 from pymc_icar.autologistic._model import centred_field
 from pymc_icar.autologistic._pseudolikelihood_kernel import evaluate
@@ -139,11 +139,9 @@ def inverse_information(point: Point, least: float = FLAT) -> np.ndarray:
     return axes / np.maximum(curvatures, least) @ axes.T
 
 
-def separating_coefficients(problem: Problem) -> np.ndarray | None:
-    """A beta that puts no area on the wrong side of zero."""
-    size = problem.X.shape[1]
+def separation_in(problem: Problem, X: np.ndarray, names: Sequence[str]) -> Separation | None:
+    """By the user's covariates X alone."""
     # A logistic regression that converges is the quicker proof that there is none.
-    if climb(replace(problem, penalty=None), np.zeros(size + 1), slice(-1)).finite:
+    if climb(replace(problem, penalty=None), np.zeros(len(names) + 1), slice(-1)).finite:
         return None
-    direction = separating_direction(problem.X, 2 * problem.y - 1)
-    return None if direction is None else problem.to_user[:-1, :-1] @ direction
+    return find_separation(X, 2 * problem.y - 1, names)

@@ -5,7 +5,6 @@ from numbers import Real
 import numpy as np
 
 from pymc_icar._checks import check_choice
-from pymc_icar._covariates import separated
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar._workers import check_jobs
 from pymc_icar.autologistic._coupling import CouplingError, Network
@@ -14,7 +13,7 @@ from pymc_icar.autologistic._model import AutologisticPrior
 from pymc_icar.autologistic._pseudolikelihood import (
     Point,
     Problem,
-    separating_coefficients,
+    separation_in,
     summits,
 )
 from pymc_icar.autologistic._pseudolikelihood_bootstrap import replicate, sandwich
@@ -86,13 +85,12 @@ def _problem(data: RegressionData, max_sweeps: int | None) -> Problem:
 
 
 def _separation(data: RegressionData, problem: Problem) -> str | None:
-    if (beta := separating_coefficients(problem)) is None:
+    if (found := separation_in(problem, data.X, data.coefficients)) is None:
         return None
-    columns, areas = separated(data.X, beta)
-    names = np.array(data.coefficients)[columns]
+    names, areas = found.columns, data.ids[found.rows]
     return (
         f"Separation: a combination of the columns {listing(names)} predicts the response "
-        f"without error in the areas {listing(data.ids[areas])}, so the data put no limit on their "
+        f"without error in the areas {listing(areas)}, so the data put no limit on their "
         "coefficients."
     )
 

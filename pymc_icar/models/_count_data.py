@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_softmax, xlogy
 
-from pymc_icar._covariates import orthonormalise, separated, separating_direction
+from pymc_icar._covariates import find_separation, orthonormalise
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data._data import RegressionData, TableRows
 from pymc_icar.engines._rows import Rows
@@ -113,11 +113,8 @@ def standard_covariates(data: RegressionData, family: Discrete) -> tuple[np.ndar
             f"The response {data.response!r} is {value} in every row, so the data put no bound "
             "on the rate. Check that it is the right column."
         )
-    direction = separating_direction(basis, side)
-    if direction is not None:
-        columns, moved = separated(data.X, transform @ direction)
-        names = np.array(data.coefficients)[columns]
-        rows = data.table.index[np.sort(data.fitted[moved])]
+    if found := find_separation(data.X, side, data.coefficients):
+        names, rows = found.columns, data.table.index[np.sort(data.fitted[found.rows])]
         raise ValueError(
             f"Separation: the columns {listing(names)} predict the response perfectly in the "
             f"rows {listing(rows)}, so the data put no bound on their coefficients. Drop one of "

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pymc_icar.autologistic._coupling import Network
-from pymc_icar.autologistic._pseudolikelihood import Problem, separating_coefficients
+from pymc_icar.autologistic._pseudolikelihood import Problem, separation_in
 from tests import autologistic_reference as reference
 from tests.cases import any_weights
 from tests.distributions.helpers import central_differences
@@ -37,4 +37,4 @@ def test_one_covariate_separates_if_the_two_ranges_do_not_overlap(A, seed, stron
     x = 1e3 * (rng.integers(4, size=n) + (2 + strong) * y)
     X = np.column_stack([np.ones(n), x])
     problem = Problem.standardised(Network(sp.csr_array(A)), X, np.zeros(n), y, "ab")
-    assert (separating_coefficients(problem) is not None) == (x[y == 0].max() <= x[y == 1].min())
+    assert (separation_in(problem, X, "ab") is not None) == (x[y == 0].max() <= x[y == 1].min())

@@ -207,6 +207,7 @@ def test_new_york_matches_the_stan_case_study():
         ("poisson", {"o": [np.nan] + [0] * 7}, "offset is missing"),
         ("poisson", {"o": 2500}, "pass the logarithm"),
         ("poisson", {"x": 1}, "collinear"),
+        ("poisson", {"y": [2, 0, 0, 0] * 2, "x": 1e9 + np.arange(8) % 4}, "rows 1, 2, 3, 5, 6, 7,"),
         ("bernoulli", {"y": [0, 1, 2, 1, 0, 1, 0, 1]}, "neither 0 nor 1 in the rows 2"),
         ("bernoulli", {"y": 1}, "a success in every trial"),
         ("bernoulli", {"y": [0] * 4 + [1] * 4, "x": range(8)}, "Separation"),
