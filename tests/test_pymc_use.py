@@ -22,8 +22,8 @@ def in_a_thread():
     ("work", "seen"),
     [
         (lambda: columbus().fit().summary(), False),
-        (lambda: columbus().fit().idata, True),
-        (lambda: az.ess(np.arange(40.0).reshape(2, 20) % 7), True),
+        (lambda: columbus().fit().idata, False),
+        (lambda: az.ess(np.arange(40.0).reshape(2, 20) % 7), False),
         (pm.Normal.dist, True),
         (in_a_thread, True),
         (lambda: subprocess.run([sys.executable, "-S", "-c", ""]), True),

@@ -13,8 +13,11 @@ disconnected_on_purpose = pytest.mark.filterwarnings("ignore::pymc_icar.Disconne
 
 
 @pytest.fixture(autouse=True)
-def interpreted():
+def interpreted(request):
     """Compiling would take most of the time, so only tests about a backend ask for one."""
+    if request.node.get_closest_marker("without_pymc"):
+        yield
+        return
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
 

@@ -32,7 +32,16 @@ from tests.stored.releases import OTHER_PYTHON, run_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto:UserWarning")
 # Each is stored as one of the others is.
-VARIANTS = ("nuts", "sparse car", "transforms", "pieces", "gamma", "lattice", "bootstrap")
+VARIANTS = (
+    "nuts",
+    "sparse car",
+    "sparse car ml",
+    "transforms",
+    "pieces",
+    "gamma",
+    "lattice",
+    "bootstrap",
+)
 NAMES = [slow(name) if name in VARIANTS else name for name in FITS]
 UNCOMPILED = ("exact", "car", "moran")
 
