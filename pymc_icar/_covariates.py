@@ -88,13 +88,14 @@ def find_separation(X: np.ndarray, side: np.ndarray, names: Sequence[Any]) -> Se
     # Rounding error in a column with a large mean would hide that two rows are tied.
     intercept = np.ptp(X, axis=0) == 0
     origin = X[0] * ~intercept * intercept.any()
-    transform = np.sqrt(len(X)) * orthonormalise(X - origin, names)[1]
-    basis = (X - origin) @ transform
+    shifted = X - origin
+    transform = np.sqrt(len(X)) * orthonormalise(shifted, names)[1]
+    basis = shifted @ transform
     if (direction := _separating_direction(basis, side)) is None:
         return None
     beta = transform @ direction
     # The origin would magnify what is only rounding error.
-    beta[np.abs(beta) * np.linalg.norm(X - origin, axis=0) < 1e-9] = 0.0
+    beta[np.abs(beta) * np.linalg.norm(shifted, axis=0) < 1e-9] = 0.0
     beta[intercept] -= origin @ beta / X[0, intercept]
     shares = np.abs(beta) * np.linalg.norm(X, axis=0)
     columns = [names[int(j)] for j in np.flatnonzero(shares > 1e-6 * shares.max())]

@@ -57,8 +57,10 @@ class _Importer:
     """Python asks it last, so it sees only the modules that have no file."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        if not name.startswith(_PREFIX):
+            return None
         is_folder = any(f"{_PREFIX}{old}".startswith(f"{name}.") for old in MOVED)
-        if name.startswith(_PREFIX) and (is_folder or name.removeprefix(_PREFIX) in MOVED):
+        if is_folder or name.removeprefix(_PREFIX) in MOVED:
             return ModuleSpec(name, self, is_package=is_folder)  # type: ignore[arg-type]
         return None
 

@@ -32,7 +32,7 @@ STATE = np.dtype(
 READY = -1
 # The columns of a draw. The last two are the mean acceptance probability and the share accepted.
 THETA, LOG_VARIANCE, PSI, ACCEPT, ACCEPTED = slice(-4), -4, -3, -2, -1
-# Where these start in a row of a Table.
+# Where the root starts in a row of a Table.
 _ROOT = ROOT.start
 _TARGET_ACCEPTANCE = 0.35
 

@@ -114,8 +114,8 @@ class GaussianResult(Solved):
         return table.offset + table.X @ beta + effect[table.area]
 
     def covariance(self) -> pd.DataFrame:
-        matrix, normal = super().covariance(), self.marginals
-        if isinstance(normal, JointNormal) and not normal.logged:
+        matrix = super().covariance()
+        if self.method == "ml" and isinstance(normal := self.marginals, JointNormal):
             # That of the intervals, which the draws lack: they are cut to valid values.
             root = normal.root.copy()
             root[-2] /= normal.mean[-2]

@@ -97,20 +97,20 @@ def _group(idata: Any, name: str) -> xr.Dataset:
     return xr.Dataset(idata[name].data_vars, attrs=idata[name].attrs)
 
 
-def _is_sorted(labels: pd.Index) -> bool:
-    return bool((np.diff(ascending(labels)) == 1).all())
-
-
-def _set_guarded(idata: Any, densities: xr.Dataset, data: RegressionData) -> _Rows:
+def _set_guarded(
+    idata: Any, densities: xr.Dataset, data: RegressionData
+) -> tuple[_Rows, np.ndarray | None]:
+    """Also returns the order that sorts the rows by id, unless they are sorted."""
     dim = data.row_dim
     areas = comparable(data.ids).to_numpy()[data.rows.area]
     rows = _Rows(pd.DataFrame({"area": areas, "y": data.y}, densities.indexes[dim]))
     densities[dim].encoding[_KEY] = densities["y"].encoding[_KEY] = rows
-    if not _is_sorted(densities.indexes[dim]):
+    order = ascending(densities.indexes[dim])
+    if unsorted := (np.diff(order) != 1).any():
         flag = xr.Variable((), False, encoding={_KEY: rows})
         densities = densities.assign_coords(sorted_by_id=flag)
     set_group(idata, "log_likelihood", densities)
-    return rows
+    return rows, order if unsorted else None
 
 
 def guard_again(idata: Any, data: RegressionData) -> None:
@@ -130,10 +130,8 @@ def cross_validate(
     if "observed_data" in idata and not labels.equals(idata.observed_data.indexes[dim]):
         # A pickled fit may have brought this group in another order.
         set_group(idata, "observed_data", _group(idata, "observed_data").sel({dim: labels}))
-    rows = _set_guarded(idata, densities, data)
-    ordered = densities
-    if not _is_sorted(labels):
-        ordered = densities.isel({dim: ascending(labels)})
+    rows, order = _set_guarded(idata, densities, data)
+    ordered = densities if order is None else densities.isel({dim: order})
     groups = {"posterior": _group(idata, "posterior"), "log_likelihood": ordered}
     result = az.loo(make_idata(groups), **({"pointwise": True} | options))
     if (pointwise := _pointwise(result)) is not None:
