@@ -13,8 +13,11 @@ if TYPE_CHECKING:
     from pymc_icar.autologistic._model import AutologisticPrior
     from pymc_icar.data._expected import expected_counts
     from pymc_icar.distributions._autologistic import Autologistic
+    from pymc_icar.distributions._bym2 import BYM2
+    from pymc_icar.distributions._bym2_prior import BYM2MixingPrior
     from pymc_icar.distributions._car import ProperCAR
     from pymc_icar.distributions._car_prior import CARJeffreysPrior
+    from pymc_icar.distributions._leroux import Leroux
     from pymc_icar.distributions._marginal import MarginalICAR
     from pymc_icar.distributions._moran import MoranEffect
     from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
@@ -29,25 +32,35 @@ if TYPE_CHECKING:
     from pymc_icar.regression._load import load
     from pymc_icar.regression._select import Selection, select
     from pymc_icar.regression._simulate import simulate
+    from pymc_icar.results._compare import compare_loo
     from pymc_icar.results._fit import Fit
+    from pymc_icar.results._plot_map import plot_map
     from pymc_icar.steps._centered_gibbs import CenteredGibbs
+    from pymc_icar.steps._recovery import (
+        compute_log_likelihood,
+        recover_effects,
+        sample_posterior_predictive,
+    )
     from pymc_icar.steps._sgs import SGS
     from pymc_icar.steps._spm import LaplaceApproximation, spm
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BYM2",
     "SGS",
     "ApproxReferencePrior",
     "ArealGraph",
     "Autologistic",
     "AutologisticPrior",
+    "BYM2MixingPrior",
     "CARJeffreysPrior",
     "CenteredGibbs",
     "DisconnectedGraphWarning",
     "Fit",
     "GammaPrior",
     "LaplaceApproximation",
+    "Leroux",
     "LogFlat",
     "MarginalICAR",
     "MoranEffect",
@@ -58,14 +71,19 @@ __all__ = [
     "ReliabilityWarning",
     "Selection",
     "SumZeroICAR",
+    "compare_loo",
     "compare_priors",
+    "compute_log_likelihood",
     "coverage",
     "expected_counts",
     "fit",
     "kl_divergence",
     "load",
     "neighbor_correlation",
+    "plot_map",
     "prior_density",
+    "recover_effects",
+    "sample_posterior_predictive",
     "select",
     "simulate",
     "spm",
@@ -73,17 +91,20 @@ __all__ = [
 
 # Loaded on first use: PyMC takes seconds to import and a Gaussian fit does not need it.
 _MODULES = {
+    "BYM2": "distributions._bym2",
     "SGS": "steps._sgs",
     "ApproxReferencePrior": "distributions._priors",
     "ArealGraph": "graph._areal",
     "Autologistic": "distributions._autologistic",
     "AutologisticPrior": "autologistic._model",
+    "BYM2MixingPrior": "distributions._bym2_prior",
     "CARJeffreysPrior": "distributions._car_prior",
     "CenteredGibbs": "steps._centered_gibbs",
     "DisconnectedGraphWarning": "_messages",
     "Fit": "results._fit",
     "GammaPrior": "gaussian._gamma",
     "LaplaceApproximation": "steps._spm",
+    "Leroux": "distributions._leroux",
     "LogFlat": "distributions._priors",
     "MarginalICAR": "distributions._marginal",
     "MoranEffect": "distributions._moran",
@@ -94,14 +115,19 @@ _MODULES = {
     "ReliabilityWarning": "_messages",
     "Selection": "regression._select",
     "SumZeroICAR": "distributions._sum_zero",
+    "compare_loo": "results._compare",
     "compare_priors": "regression._comparison",
+    "compute_log_likelihood": "steps._recovery",
     "coverage": "regression._coverage",
     "expected_counts": "data._expected",
     "fit": "regression._fit",
     "kl_divergence": "regression._densities",
     "load": "regression._load",
     "neighbor_correlation": "regression._densities",
+    "plot_map": "results._plot_map",
     "prior_density": "regression._densities",
+    "recover_effects": "steps._recovery",
+    "sample_posterior_predictive": "steps._recovery",
     "select": "regression._select",
     "simulate": "regression._simulate",
     "spm": "steps._spm",

@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -37,6 +38,19 @@ def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
         idata[name] = group
     else:
         idata.extend(make_idata({name: group}), join="right")
+
+
+def with_fields(result: Any, fields: dict[str, Any]) -> Any:
+    """A copy of a result of az.loo, which is a dataclass, or a Series."""
+    if DATA_TREES:
+        return replace(result, **fields)
+    fields = dict(result.items()) | fields
+    return type(result)(data=list(fields.values()), index=list(fields))
+
+
+def observed_variables(model: Any) -> list[Any]:
+    """Each once: sample_posterior_predictive of PyMC 5.28 adds them to the model's list again."""
+    return list(dict.fromkeys(model.observed_RVs))
 
 
 def define_gradient(op: Any) -> Any:

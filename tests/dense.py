@@ -35,6 +35,24 @@ def loadings(W, area=None, weights=None):
     return matrix if weights is None else np.sqrt(weights)[:, None] * matrix
 
 
+def row_covariance(W, sigma2, tau, area=None, weights=None):
+    """Of the rows as they are given, not multiplied by their root weights."""
+    placed = loadings(W, area)
+    noise = np.eye(len(placed)) if weights is None else np.diag(1 / weights)
+    return sigma2 * (noise + placed @ pseudo_inverse(W) @ placed.T / tau)
+
+
+def left_out(y, mean, covariance):
+    """The mean and standard deviation of each entry of a normal vector, given the others."""
+    moments = []
+    for i in range(len(y)):
+        rest = np.arange(len(y)) != i
+        slopes = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[rest, i])
+        variance = covariance[i, i] - slopes @ covariance[rest, i]
+        moments.append([mean[i] + slopes @ (y - mean)[rest], np.sqrt(variance)])
+    return np.transpose(moments)
+
+
 def log_reference_prior(W, X, psi, area=None, weights=None):
     """Keefe, Ferreira & Franck (2019), Eq. 19, as a density of psi = log tau; not normalised."""
     whitened = X if weights is None else np.sqrt(weights)[:, None] * X

@@ -20,6 +20,14 @@ def scaled_covariance(W):
     return covariance
 
 
+def bym2_covariance(W, sigma, rho):
+    return sigma**2 * (rho * scaled_covariance(W) + np.diag(1 - rho * W.any(axis=1)))
+
+
+def leroux_covariance(W, sigma, rho):
+    return sigma**2 * np.linalg.inv(rho * dense.laplacian(W) + (1 - rho) * np.eye(len(W)))
+
+
 def mixing_cdf(W, bound=0.5, probability=2 / 3):
     """Of rho: exponential in the root of twice the KL divergence from independent contrasts."""
     labels = connected_components(W)[1]

@@ -85,6 +85,7 @@ def test_the_code_of_a_page_runs(page, run):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")  # the chains are short
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 @pytest.mark.parametrize(
     ("notebook", "public_data"),
     [(each, True) for each in NOTEBOOKS]

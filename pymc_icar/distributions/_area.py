@@ -1,18 +1,14 @@
 """The areas of the rows, which are read once even if a pm.Data holds them."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import graph_inputs
-from pytensor.raise_op import CheckAndRaise
+from pytensor.graph.basic import Variable
 
 from pymc_icar._messages import listing
-from pymc_icar.distributions._base import Tensor, evaluated
-from pymc_icar.distributions._callback import on_compile
+from pymc_icar.distributions._base import evaluated
+from pymc_icar.distributions._guards import Unchanged  # noqa: F401  Pickled models name it here.
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._ids import find, positions_of
 from pymc_icar.graph._use import numbered_as
@@ -53,43 +49,3 @@ def _positions_in_data(values: np.ndarray, ids: pd.Index) -> np.ndarray:
             f"ids are {listing(ids, 4)}. {remedy}"
         )
     return found.positions
-
-
-class Unchanged(CheckAndRaise):
-    """A check that JAX makes too: it skips those of the base class."""
-
-
-def area_guard(area: Any) -> Tensor | None:
-    """A zero that raises when it is computed, if `area` no longer holds what it does now."""
-    if not isinstance(area, Variable):
-        return None
-    first = pt.as_tensor(np.array(evaluated(area)))
-    rows = first.type.shape[0]
-    # Padded and cut, so that another length fails this check and not the comparison.
-    same = pt.eq(pt.concatenate([area, first])[:rows], first).all() & pt.eq(area.shape[0], rows)
-    names = [root.name for root in graph_inputs([area]) if root.name]
-    message = (
-        f"The pm.Data {listing(names)} in area= has changed since the model was built, but the "
-        "areas of the rows are read only once. Build the model again with the new areas, or set "
-        "the old ones back."
-    )
-    return Unchanged(ValueError, message)(pt.constant(0, dtype="int8"), same)
-
-
-@cache
-def _register_jax() -> None:
-    import jax
-    from pytensor.link.jax.dispatch import jax_funcify
-
-    @jax_funcify.register(Unchanged)
-    def convert(op: Unchanged, node: Apply, **_: Any) -> Any:
-        def check(same: Any) -> np.ndarray:
-            if not same:
-                raise op.exc_type(op.msg)
-            return np.zeros((), "int8")
-
-        result = jax.ShapeDtypeStruct((), "int8")
-        return lambda _, same: jax.pure_callback(check, result, same, vmap_method="sequential")
-
-
-on_compile("jax", "unchanged", _register_jax)

@@ -79,7 +79,7 @@ class FixedDataRV(SymbolicRandomVariable):
             batch = tuple(b if k is None else int(k) for b, k in zip(batch, known, strict=True))
         with double_precision():
             inner = [
-                widen(param) if _is_constant(given) else _after(inner_guard, widen(param))
+                widen(param) if is_constant(given) else _after(inner_guard, widen(param))
                 for param, given in zip(inner, outer[2:], strict=False)
             ]
             next_rng, draws = cls.draw(fixed, inner_rng, batch, *inner)
@@ -97,7 +97,7 @@ class FixedDataRV(SymbolicRandomVariable):
 
 def _after(guard: Tensor | None, value: Tensor) -> Tensor:
     """`value`, once the guard has passed. A constant stays one, for the sake of the fast forms."""
-    return value if guard is None or _is_constant(value) else value + guard
+    return value if guard is None or is_constant(value) else value + guard
 
 
 def check_guard(guard: Tensor | None) -> None:
@@ -152,8 +152,8 @@ def _resize(op: FixedDataRV, rv: Tensor, new_size: Any, expand: bool) -> Tensor:
 class MapDistribution(Continuous):
     """A distribution of one value an area, whose first parameter is W."""
 
-    imputes = False
-    """Whether missing observations are left to PyMC to impute."""
+    takes_missing = False
+    """Whether an array of observations may have NaN or masked values."""
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
         graph, area = fixed_graph(args[0] if args else kwargs.pop("W", None)), kwargs.get("area")
@@ -161,19 +161,24 @@ class MapDistribution(Continuous):
             area = kwargs["area"] = list(area)
         _check_same_rows(kwargs | {"observed": observed})
         rows, by_id = (graph.n, graph) if area is None else (cls.count_rows(area, graph), None)
-        dims = [_dimension(each) for each in convert_dims(kwargs.get("dims")) or ()]
+        dims = [dimension(each) for each in convert_dims(kwargs.get("dims")) or ()]
         check_areas_last(repr(name), dims, rows, by_id, "dims")
         if isinstance(observed, pd.Series) and area is None:
             check_tables(graph, observed=observed)
         elif observed is not None:
-            check_areas_last("The observed response", _axes_of(observed), rows, by_id)
+            check_areas_last("The observed response", axes_of(observed), rows, by_id)
         values = None if observed is None else current_value(observed)
         if values is not None and values.ndim:
             # Left to PyMC, the data's length would go unchecked whenever dims are given.
             check_rows("The observed response", values.shape[-1], rows)
-            gaps = np.isnan(values) & cls.imputes & (not isinstance(observed, Variable))
+            gaps = np.isnan(values) & cls.takes_missing & (not isinstance(observed, Variable))
             check_finite("The observed response", np.where(gaps, 0.0, values))
-        return super().__new__(cls, name, graph, *args[1:], observed=observed, **kwargs)
+        return cls._register(name, graph, *args[1:], observed=observed, **kwargs)
+
+    @classmethod
+    def _register(cls, name: str, graph: ArealGraph, *args: Any, **kwargs: Any) -> Tensor:
+        """Add the variable to the model, once its arguments have passed the checks above."""
+        return super().__new__(cls, name, graph, *args, **kwargs)
 
     @classmethod
     def count_rows(cls, area: Any, graph: ArealGraph) -> int:
@@ -206,7 +211,7 @@ def _check_same_rows(given: dict[str, Any]) -> None:
                 )
 
 
-def _dimension(name: Any) -> Axis:
+def dimension(name: Any) -> Axis:
     model = pm.Model.get_context(False)
     if model is None or name not in model.dim_lengths:
         return Axis(None, name)
@@ -220,7 +225,7 @@ def _length(length: Any) -> int | None:
     return None if (value := evaluated(length)) is None else int(value)
 
 
-def _axes_of(data: Any) -> list[Axis]:
+def axes_of(data: Any) -> list[Axis]:
     """Of an array, a table or a tensor, with whatever names and labels it or the model has."""
     if isinstance(data, pd.Series | pd.DataFrame):
         return [Axis(len(labels), labels.name, labels) for labels in data.axes]
@@ -234,7 +239,7 @@ def _axes_of(data: Any) -> list[Axis]:
     model = pm.Model.get_context(False)
     named = model is not None and model.named_vars.get(data.name) is data
     dims = (named and model.named_vars_to_dims.get(data.name)) or [None] * data.ndim
-    return [_dimension(d)._replace(length=length) for d, length in zip(dims, lengths, strict=True)]
+    return [dimension(d)._replace(length=length) for d, length in zip(dims, lengths, strict=True)]
 
 
 def check_tables(graph: ArealGraph, **given: Any) -> None:
@@ -264,7 +269,7 @@ def unit_field(laplacian: Laplacian, rng: Any, batch: tuple[Any, ...]) -> tuple[
     return next_rng, Callback(laplacian.field_from_edge_noise, laplacian.n)(noise)
 
 
-def _is_constant(value: Tensor) -> bool:
+def is_constant(value: Tensor) -> bool:
     return all(isinstance(root, Constant) for root in graph_inputs([value]))
 
 
@@ -276,14 +281,16 @@ def evaluated(value: Any) -> np.ndarray | None:
         is_data = isinstance(root, SharedVariable) and hasattr(root.type, "dtype")
         if not (is_data or isinstance(root, Constant)):
             return None
-    return value.eval(mode=Mode("py", None))
+    found = value.data if isinstance(value, Constant) else value.eval(mode=Mode("py", None))
+    # pm.set_data masks a NaN, which NumPy's checks would then pass over.
+    return current_value(found) if isinstance(found, np.ma.MaskedArray) else found
 
 
 def constant_value(value: Any) -> np.ndarray | None:
     """The numbers in an array or constant expression; None if they can change."""
     if not isinstance(value, Variable):
         return np.asarray(value, dtype=float)
-    if not _is_constant(value):
+    if not is_constant(value):
         return None
     (folded,) = constant_fold([value], raise_not_constant=False)
     return np.asarray(folded.eval() if isinstance(folded, Variable) else folded, dtype=float)
@@ -310,7 +317,7 @@ def check_mean_axes(name: str, mean: Any, areas: int, graph: ArealGraph | None) 
     shape = mean.type.shape if isinstance(mean, Variable) else np.shape(mean)
     one_a_map = shape[-1:] == (1,) and shape != (areas, 1)
     if not one_a_map:
-        check_areas_last(name, _axes_of(mean), areas, graph)
+        check_areas_last(name, axes_of(mean), areas, graph)
 
 
 def checked_mu(mu: Any, areas: int, graph: ArealGraph | None) -> Tensor:

@@ -42,6 +42,12 @@ class Callback(Op):
         outputs[0][0] = self.compute(inputs[0], node.outputs[0].dtype)
 
 
+def with_last(fields: Any, value: Any) -> Any:
+    """Append one number to each field, since a Callback takes a single array."""
+    first, value = pt.broadcast_arrays(fields[..., :1], value[..., None])
+    return pt.concatenate([fields + pt.zeros_like(first), value], axis=-1)
+
+
 @cache
 def _register_numba() -> None:
     """The same as PyTensor's fallback, without its warning that object mode is slow."""

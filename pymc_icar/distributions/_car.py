@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
@@ -26,7 +27,8 @@ from pymc_icar.distributions._base import (
     standard,
     varies_by_area,
 )
-from pymc_icar.distributions._callback import Callback
+from pymc_icar.distributions._callback import Callback, with_last
+from pymc_icar.distributions._guards import current_response, rows_guard
 from pymc_icar.distributions._layout import fixed_weights
 from pymc_icar.distributions._series import interpolate
 from pymc_icar.engines._car import whole_block
@@ -64,11 +66,14 @@ def check_rho(limits: RhoRange, rho: np.ndarray) -> None:
 class CARMap:
     """What is fixed about a proper CAR: its graph, its weights and its engine."""
 
+    ids: pd.Index | None = None
+
     def __init__(self, graph: ArealGraph, weights: Any, engine: str) -> None:
         check_choice("engine", engine, ENGINES)
         check_tables(graph, weights=weights)
         remedy = "Give every area a weight, even if its value is missing."
         self.root_weights = np.sqrt(fixed_weights(weights, graph.n, remedy))
+        self.ids = graph.ids
         self.laplacian = laplacian_of(graph)
         self.whole = whole_block(self.laplacian, engine)
 
@@ -94,7 +99,7 @@ class ProperCARRV(FixedDataRV):
     def draw(cls, fixed: CARMap, rng: Any, batch: tuple[Any, ...], *params: Tensor) -> Any:
         (mu, sigma2, rho), n = params, fixed.whole.n
         rng, noise = standard(pm.Normal, rng, (*batch, n))
-        packed = pt.concatenate([noise, rho[..., None] + 0 * noise[..., :1]], axis=-1)
+        packed = with_last(noise, rho)
         return rng, mu + pt.sqrt(sigma2)[..., None] * Callback(fixed.proper_car_field, n)(packed)
 
 
@@ -132,7 +137,7 @@ class ProperCAR(MapDistribution):
 
     rv_type = ProperCARRV
     rv_op = ProperCARRV.rv_op
-    imputes = True
+    takes_missing = True
 
     @classmethod
     def dist(
@@ -161,13 +166,14 @@ class ProperCAR(MapDistribution):
                     f"{name} is one number a map and cannot vary by area. For unequal variances "
                     "give weights; for several maps, a shape with the areas last."
                 )
-        return super().dist([mu, sigma2, rho], fixed=fixed, **kwargs)
+        return super().dist([mu, sigma2, rho], fixed=fixed, guard=rows_guard("mu", mu), **kwargs)
 
 
 @log_density(ProperCARRV)
 def _logp(op: Any, value: Tensor, *params: Tensor) -> Tensor:
     (mu, sigma2, rho), fixed = params, op.fixed
     limits, n, (first, second, edge) = fixed.whole.limits, fixed.whole.n, fixed.laplacian.edges
+    current_response(value, n)
     value = pt.specify_shape(value, (*[None] * (value.ndim - 1), n))
     scaled = fixed.root_weights * (value - mu)
     products = pt.sum(edge * scaled[..., first] * scaled[..., second], axis=-1)

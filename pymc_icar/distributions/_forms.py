@@ -38,7 +38,7 @@ def choose_form(layout: Layout, value: Tensor, mean: list[Tensor]) -> Form:
         return Rotated(layout)
     X = constant_value(mean[0]) if len(mean) == 2 else None
     if X is not None and y is not None and y.ndim == 1 and independent(X, y - layout.offset):
-        return Tabulated(layout.table(X, y))
+        return Tabulated(*layout.tables(X, y))
     dense = rows.plain and layout.engine == "spectral" and rows.laplacian.lattice is None
     return Rotated(layout) if dense else Solved(layout)
 
@@ -100,10 +100,7 @@ class Tabulated:
         theta = pt.sum(np.linalg.inv(design.beta_per_theta) * change[..., None, :], axis=-1)
         errors = pt.sum(root[..., :-1] * theta[..., None, :], axis=-1)
         errors = errors if value is None else errors - root[..., -1]
-        # Below the table, every row that the null space does not hold up shrinks with tau.
-        shrinks = np.arange(size) >= len(design.null_rows)
-        shrinks[-1] = design.unreached_norm == 0
-        shrinkage = pt.exp(shrinks * pt.minimum(psi - table.edges[0], 0)[..., None])
+        shrinkage = pt.exp(design.shrinking * pt.minimum(psi - table.edges[0], 0)[..., None])
         return design.scale**2 * pt.sum(shrinkage * errors**2, axis=-1)
 
 
@@ -114,7 +111,8 @@ class Solved:
         self._layout = layout
 
     def log_det(self, tau: Tensor) -> Tensor:
-        return _tabulated_log_det(self._layout.table(np.ones((self._layout.rows.n, 1)), None), tau)
+        (table,) = self._layout.tables(np.ones((self._layout.rows.n, 1)), None)
+        return _tabulated_log_det(table, tau)
 
     def squares(self, value: Tensor | None, mean: list[Tensor], tau: Tensor) -> Tensor:
         """The minimum over the effect of its misfit plus its roughness."""

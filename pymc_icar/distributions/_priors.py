@@ -12,7 +12,7 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import floatX
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_icar.distributions._area import area_guard
+from pymc_icar._covariates import checked_covariates, column_names
 from pymc_icar.distributions._base import (
     FixedDataRV,
     Tensor,
@@ -24,6 +24,7 @@ from pymc_icar.distributions._base import (
     standard,
 )
 from pymc_icar.distributions._callback import Callback
+from pymc_icar.distributions._guards import area_guard
 from pymc_icar.distributions._layout import Layout, fixed_covariates
 from pymc_icar.distributions._series import interpolate
 from pymc_icar.gaussian._priors import DEFAULT_A, ReferenceCurve, reference_curve
@@ -144,6 +145,9 @@ class ReferencePrior(PositiveContinuous):
         The covariates of the likelihood, including any intercept.
     area, weights, engine : optional
         As in the likelihood, :class:`MarginalICAR`.
+    missing : array of bool, optional
+        The rows whose response is missing, as from ``y.isna()``. The prior is then that of the
+        other rows, as in :func:`fit`.
 
     Examples
     --------
@@ -164,13 +168,16 @@ class ReferencePrior(PositiveContinuous):
         area: Any = None,
         weights: Any = None,
         engine: str = "auto",
+        missing: Any = None,
         **kwargs: Any,
     ) -> Tensor:
         graph = fixed_graph(W)
         if area is None:
-            check_tables(graph, X=X, weights=weights)
-        layout = Layout(graph, area, weights, None, engine)
-        curve = reference_curve(layout.engine_for(fixed_covariates(X, "ReferencePrior"), None))
+            check_tables(graph, X=X, weights=weights, missing=missing)
+        layout = Layout(graph, area, weights, None, engine, missing)
+        X = fixed_covariates(X, "ReferencePrior")
+        values = layout.with_response(checked_covariates(X, layout.length), axis=0)
+        curve = reference_curve(layout.engine_for(values, None, column_names(X)))
         return super().dist([], fixed=curve, guard=area_guard(area), **kwargs)
 
 

@@ -82,37 +82,51 @@ class SumZeroICAR(MapDistribution):
         if not isinstance(scale, bool | np.bool_):
             raise TypeError("scale is True or False, for BYM2 scaling. Give the scale as sigma.")
         check_area_axis(kwargs.get("shape"), graph.n, graph)
-        sigma = _checked_sigma(as_float(sigma), graph.n, kwargs)
+        sigma = as_float(sigma)
+        check_positive("sigma", sigma)
+        sigma = one_a_field("sigma", sigma, graph.n, kwargs)
         warn_if_disconnected(graph)
         laplacian = laplacian_of(graph).scaled() if scale else laplacian_of(graph)
         return super().dist([sigma], fixed=laplacian, **kwargs)
 
 
-def _checked_sigma(sigma: Tensor, areas: int, kwargs: dict[str, Any]) -> Tensor:
-    check_positive("sigma", sigma)
-    if sigma.ndim and sigma.type.shape[-1] == 1:
-        sigma = sigma[..., 0]
-    if varies_by_area(sigma, areas, kwargs):
-        raise ValueError(
-            "sigma is one number a field and cannot vary by area. For several fields, give "
-            "shape or dims with the fields first and the areas last."
-        )
-    return sigma
+def one_a_field(name: str, value: Tensor, areas: int, kwargs: dict[str, Any]) -> Tensor:
+    if value.ndim and value.type.shape[-1] == 1:
+        value = value[..., 0]
+    if varies_by_area(value, areas, kwargs):
+        raise varying_by_area(name)
+    return value
+
+
+def varying_by_area(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is one number a field and cannot vary by area. For several fields, give "
+        "shape or dims with the fields first and the areas last."
+    )
+
+
+def roughness(laplacian: Laplacian, value: Tensor) -> Tensor:
+    """value' H value."""
+    first, second, weights = laplacian.edges
+    return pt.sum(weights * (value[..., first] - value[..., second]) ** 2, axis=-1)
+
+
+def sum_zero_logp(laplacian: Laplacian, value: Tensor, sigma: Tensor, single: bool) -> Tensor:
+    """`single` is whether the value has been rounded to single precision."""
+    constant = (laplacian.log_pseudo_determinant - laplacian.rank * np.log(2 * np.pi)) / 2
+    logp = constant - laplacian.rank * pt.log(sigma) - roughness(laplacian, value) / (2 * sigma**2)
+
+    sums = component_sums(value, laplacian.labels, laplacian.n_components)
+    tolerance = 1e-4 if single else _SUM_TOLERANCE
+    on_support = pt.abs(sums).sum(axis=-1) <= tolerance * (pt.abs(value).sum(axis=-1) + sigma)
+    return pt.switch(on_support, logp, -np.inf)
 
 
 @log_density(SumZeroICARRV)
 def _logp(op: Any, value: Tensor, sigma: Tensor) -> Tensor:
-    laplacian = op.fixed
-    value = pt.specify_shape(value, (*[None] * (value.ndim - 1), laplacian.n))
-    first, second, weights = laplacian.edges
-    roughness = pt.sum(weights * (value[..., first] - value[..., second]) ** 2, axis=-1)
-    constant = (laplacian.log_pseudo_determinant - laplacian.rank * np.log(2 * np.pi)) / 2
-    logp = constant - laplacian.rank * pt.log(sigma) - roughness / (2 * sigma**2)
-
-    sums = component_sums(value, laplacian.labels, laplacian.n_components)
-    tolerance = 1e-4 if was_single(op, value) else _SUM_TOLERANCE
-    on_support = pt.abs(sums).sum(axis=-1) <= tolerance * (pt.abs(value).sum(axis=-1) + sigma)
-    return check_parameters(pt.switch(on_support, logp, -np.inf), sigma > 0, msg="sigma > 0")
+    value = pt.specify_shape(value, (*[None] * (value.ndim - 1), op.fixed.n))
+    logp = sum_zero_logp(op.fixed, value, sigma, was_single(op, value))
+    return check_parameters(logp, sigma > 0, msg="sigma > 0")
 
 
 @_support_point.register(SumZeroICARRV)

@@ -47,6 +47,12 @@ class Design:
     def columns(self) -> np.ndarray:
         return np.column_stack([self.basis, self.residual])
 
+    @property
+    def shrinking(self) -> np.ndarray:
+        """Which rows of a root fall with tau as it nears 0: the null space holds up the others."""
+        reached = np.arange(self.basis.shape[1]) < len(self.null_rows)
+        return np.r_[~reached, self.unreached_norm == 0]
+
     def range_part(self) -> np.ndarray:
         return self.rows.range_part(self.columns)
 

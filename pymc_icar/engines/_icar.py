@@ -1,6 +1,7 @@
 """What the two ICAR engines share: all that follows from their moments."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,6 +14,12 @@ class ICAREngine(Engine):
 
     @abstractmethod
     def moments(self, psi: np.ndarray) -> Moments: ...
+
+    @abstractmethod
+    def draw_effects_given(
+        self, psi: np.ndarray, residuals: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As draw_effects, for any mean: `residuals` has the weighted rows of each draw."""
 
     def parameter_at(self, psi: np.ndarray) -> np.ndarray:
         return np.exp(psi)

@@ -161,7 +161,19 @@ class SparseEngine(ICAREngine):
     def draw_effects(
         self, psi: np.ndarray, theta: np.ndarray, variance: np.ndarray, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        return draw_effects(self._precision, self._sources, psi, theta, variance, rng)
+        def sources(group: np.ndarray) -> np.ndarray:
+            return self._sources @ np.vstack([-theta[group].T, np.ones(len(group))])
+
+        return draw_effects(self._precision, sources, psi, variance, rng)
+
+    def draw_effects_given(
+        self, psi: np.ndarray, residuals: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        def sources(group: np.ndarray) -> np.ndarray:
+            rows = self.design.rows
+            return rows.mass[:, None] * rows.range_part(residuals[group].T)
+
+        return draw_effects(self._precision, sources, psi, variance, rng)
 
 
 def _tail_units(psi: np.ndarray, columns: int) -> np.ndarray:

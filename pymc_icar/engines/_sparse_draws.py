@@ -1,6 +1,6 @@
 """Draws of the effect from sparse factors, each at its own psi without a factor of its own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -24,9 +24,8 @@ def _groups(psi: np.ndarray, most: int) -> list[np.ndarray]:
 
 def draw_effects(
     precision: SumZeroPrecision,
-    sources: np.ndarray,
+    sources: Callable[[np.ndarray], np.ndarray],
     psi: np.ndarray,
-    theta: np.ndarray,
     variance: np.ndarray,
     rng: np.random.Generator,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -34,6 +33,7 @@ def draw_effects(
 
     A group shares the factor at its middle tau0. Iterating on the remainder (tau - tau0) H
     shrinks the error by at least |tau / tau0 - 1| a step, so the steps are counted in advance.
+    `sources` gives the data's side of the equations for some draws, a column each.
     """
     laplacian, root_mass = precision.laplacian, np.sqrt(precision.mass)[:, None]
     incidence = laplacian.incidence
@@ -46,7 +46,7 @@ def draw_effects(
         target *= np.sqrt(tau)
         target += root_mass * own_rng.standard_normal(target.shape)
         target *= sd
-        target += sources @ np.vstack([-theta[group].T, np.ones(len(group))])
+        target += sources(group)
         rate = max(tau[-1] / middle - 1, _TOLERANCE)
         with precision.at(middle) as factor:
             effects = factor.solve(target)

@@ -1,6 +1,6 @@
 """The ICAR engine in the eigenbasis of H, where Omega is diagonal."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -51,8 +51,14 @@ class SpectralEngine(ICAREngine):
         self._own = None if rows.plain else _seen_through(rows)
         self._precisions = self._spectrum.values[: rows.rank]
         self.bounds = bounds_beyond(self._precisions.max(), self._precisions.min())
-        self._rotated = self._spectrum.to_modes(design.range_part().T * rows.mass)
-        self._rotated[:, rows.rank :] = 0.0
+        self._rotated = self._rotate(design.columns)
+
+    def _rotate(self, columns: np.ndarray) -> np.ndarray:
+        """A row for each weighted column."""
+        rows = self.design.rows
+        rotated = self._spectrum.to_modes(rows.range_part(columns).T * rows.mass)
+        rotated[:, rows.rank :] = 0.0
+        return rotated
 
     @property
     def _spectrum(self) -> Spectrum | LatticeSpectrum:
@@ -105,8 +111,23 @@ class SpectralEngine(ICAREngine):
     def draw_effects(
         self, psi: np.ndarray, theta: np.ndarray, variance: np.ndarray, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        basis, residual = self._rotated[:-1], self._rotated[-1]
+        return self._draw(psi, lambda part: residual - theta[part] @ basis, variance, rng)
+
+    def draw_effects_given(
+        self, psi: np.ndarray, residuals: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return self._draw(psi, lambda part: self._rotate(residuals[part].T), variance, rng)
+
+    def _draw(
+        self,
+        psi: np.ndarray,
+        rotated_residuals: Callable[[slice], np.ndarray],
+        variance: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for part in chunks(len(psi), self._rotated.shape[1]):
             modes = self._mode_variances(psi[part])
-            mean = modes * (self._rotated[-1] - theta[part] @ self._rotated[:-1])
+            mean = modes * rotated_residuals(part)
             deviation = np.sqrt(variance[part, None] * modes) * rng.standard_normal(modes.shape)
             yield np.arange(part.start, part.stop), self._spectrum.to_areas(mean + deviation)

@@ -15,6 +15,8 @@ class Draws:
     log_variance: np.ndarray
     psi: np.ndarray
     stats: dict[str, np.ndarray] = field(default_factory=dict)
+    residuals: np.ndarray | None = None
+    """Weighted, by row. For an ICAR effect beside a mean that no theta of the design gives."""
 
     def in_user_units(self, engine: Engine) -> dict[str, np.ndarray]:
         design = engine.design

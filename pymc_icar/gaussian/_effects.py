@@ -10,6 +10,7 @@ from pymc_icar._memory import chunks, require_floats
 from pymc_icar._parallel import cores, ordered_map
 from pymc_icar._progress import progress, track
 from pymc_icar.engines._base import Conditional, Engine
+from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._draws import Draws
 from pymc_icar.gaussian._marginals import StudentMixture
@@ -142,19 +143,33 @@ def posterior_means(engine: Engine, nodes: EffectNodes) -> tuple[np.ndarray, np.
     return design.beta(nodes.weights @ nodes.theta), design.scale * effect
 
 
+def effect_pieces(
+    engine: Engine, draws: Draws, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Bounded pieces: positions among all chains' draws, and a draw of the effect for each."""
+    psi, variance = draws.psi.ravel(), np.exp(draws.log_variance.ravel())
+    if draws.residuals is None:
+        pieces = engine.draw_effects(psi, draws.theta.reshape(len(psi), -1), variance, rng)
+    else:
+        assert isinstance(engine, ICAREngine)
+        residuals = draws.residuals.reshape(len(psi), -1)
+        pieces = engine.draw_effects_given(psi, residuals, variance, rng)
+    for indices, standard in pieces:
+        shape = len(indices), engine.design.rows.laplacian.n
+        yield indices, np.broadcast_to(engine.design.scale * standard, shape)
+
+
 def draw_effects(engine: Engine, draws: Draws, rng: np.random.Generator) -> np.ndarray:
     """One draw of every area's effect for each draw of the parameters."""
     count, areas = draws.psi.size, engine.design.rows.laplacian.n
     require_floats(
         count * areas,
         f"Keeping {count:,} draws of {areas:,} effects",
-        "Fit with fewer draws, or use effects(), which needs none.",
+        "Take fewer draws, or use a fit's effects(), which needs none.",
     )
-    psi, variance = draws.psi.ravel(), np.exp(draws.log_variance.ravel())
-    theta = draws.theta.reshape(count, -1)
     effects = np.empty((count, areas))
     with progress("Drawing effects", count) as advance:
-        for indices, standard in engine.draw_effects(psi, theta, variance, rng):
-            effects[indices] = engine.design.scale * standard
+        for indices, piece in effect_pieces(engine, draws, rng):
+            effects[indices] = piece
             advance(len(indices))
     return effects.reshape(*draws.psi.shape, areas)

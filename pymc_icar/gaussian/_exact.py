@@ -16,6 +16,26 @@ from pymc_icar.gaussian._parameters import MixtureOverPsi
 from pymc_icar.gaussian._posterior import Posterior
 
 
+def variance_given_psi(table: Table, psi: np.ndarray, chi_square: np.ndarray) -> np.ndarray:
+    """With theta integrated out, it is the sum of squares over a chi-square."""
+    parts = chunks(len(psi), table.series.shape[2])
+    return (
+        np.concatenate([table.statistics(psi[part]).sum_of_squares for part in parts]) / chi_square
+    )
+
+
+def theta_given_variance(
+    table: Table, psi: np.ndarray, variance: np.ndarray, normals: np.ndarray
+) -> np.ndarray:
+    """Under a flat prior, from a row of standard normals for each psi."""
+    theta = np.empty(normals.shape)
+    for part in track(chunks(len(psi), table.series.shape[2]), "Drawing"):
+        root = table.statistics(psi[part]).root
+        shifted = root[:, :-1, -1] + np.sqrt(variance[part, None]) * normals[part]
+        theta[part] = np.linalg.solve(root[:, :-1, :-1], shifted[..., None])[..., 0]
+    return theta
+
+
 class ExactPosterior:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._psi = posterior, posterior.psi
@@ -47,17 +67,12 @@ class ExactPosterior:
 
     def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Draws:
         """Independent draws: psi by inversion, then sigma2, then beta."""
-        table, count = self._posterior.table, shape[0] * shape[1]
+        count = shape[0] * shape[1]
         psi = self._psi.quantile(rng.random(count))
         chi_square = rng.chisquare(self._posterior.dof, count)
-        theta, variance = rng.standard_normal((count, table.engine.p)), np.empty(count)
-        for part in track(chunks(count, table.series.shape[2]), "Drawing"):
-            statistics = table.statistics(psi[part])
-            variance[part] = statistics.sum_of_squares / chi_square[part]
-            shifted = statistics.root[:, :-1, -1] + np.sqrt(variance[part, None]) * theta[part]
-            theta[part] = np.linalg.solve(statistics.root[:, :-1, :-1], shifted[:, :, None])[
-                :, :, 0
-            ]
+        variance = variance_given_psi(self.table, psi, chi_square)
+        normals = rng.standard_normal((count, self.table.engine.p))
+        theta = theta_given_variance(self.table, psi, variance, normals)
         return Draws(theta.reshape(*shape, -1), np.log(variance).reshape(shape), psi.reshape(shape))
 
     def effect_nodes(self) -> EffectNodes:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from pymc_icar import _html
 from pymc_icar._messages import listing
 from pymc_icar._pickling import HoldsSparse
 from pymc_icar.graph._checks import asymmetry, check_entries, square_matrix
@@ -361,20 +362,41 @@ class ArealGraph(HoldsSparse):
             return (
                 f"ArealGraph({self.n} areas, {self._weights.nnz} directed links: use .symmetrize())"
             )
-        degrees = np.diff(self._weights.indptr)
         parts = [
             _counted(self.n, "area"),
             _counted(self.n_edges, "edge"),
-            f"degree {degrees.min()} to {degrees.max()} (mean {degrees.mean():.1f})",
+            f"degree {self._degrees()}",
             _counted(self.n_components, "component"),
         ]
         if islands := self.islands:
             parts.append(f"{_counted(len(islands), 'island')}: {listing(islands, 5)}")
         if self._added:
-            ids = self.ids
-            pairs = (tuple(ids[ends].tolist()) for ends in _ends(self._added))
-            parts.append(f"added: {listing(pairs, 5)}")
+            parts.append(f"added: {self._added_pairs()}")
         return f"ArealGraph({', '.join(parts)})"
+
+    def _repr_html_(self) -> str:
+        facts: dict[str, object] = {"Areas": self.n}
+        if self._ids is not None:
+            facts["Ids"] = listing(self._ids[:5]) + ", ..." * (self.n > 5)
+        if self._asymmetry is not None:
+            facts["Directed links"] = f"{self._weights.nnz}: use .symmetrize()"
+        else:
+            facts["Edges"] = self.n_edges
+            facts["Degree"] = self._degrees()
+            facts["Components"] = self.n_components
+            if islands := self.islands:
+                facts["Islands"] = listing(islands, 5)
+            if self._added:
+                facts["Added"] = self._added_pairs()
+        return _html.page("ArealGraph", _html.facts(facts))
+
+    def _degrees(self) -> str:
+        degrees = np.diff(self._weights.indptr)
+        return f"{degrees.min()} to {degrees.max()} (mean {degrees.mean():.1f})"
+
+    def _added_pairs(self) -> str:
+        ids = self.ids
+        return listing((tuple(ids[ends].tolist()) for ends in _ends(self._added)), 5)
 
 
 def _ends(links: Sequence[tuple[int, int, float]]) -> np.ndarray:

@@ -17,6 +17,7 @@ from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.optimize import brentq
 from scipy.special import expit, exprel, log_expit, logit
 
+from pymc_icar._messages import ReliabilityWarning, warn
 from pymc_icar._progress import track
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._spectrum import run_sparse
@@ -25,7 +26,10 @@ from pymc_icar.graph._sum_zero import SumZeroPrecision
 _FACTOR_STEP = 0.6
 _LAST_LOGIT = 9.0
 _TAIL = 10.0
+_GREATEST_BOUND = 0.999
 STEP = 0.125
+_NEWTON_STEPS = 10
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,12 @@ class MixingPrior:
 
     @classmethod
     def of(cls, scaled: Laplacian, bound: float, probability: float) -> Self:
+        if bound > _GREATEST_BOUND:
+            warn(
+                f"The prior of rho is tabulated too coarsely near 1 to give P(rho < {bound:g}) = "
+                f"{probability:g}. State it with a bound of at most {_GREATEST_BOUND}.",
+                ReliabilityWarning,
+            )
         nodes, distances, greatest = _distances(scaled)
         # d / rho levels off at both ends.
         log_ratio = make_interp_spline(nodes, np.log(distances / greatest) - log_expit(nodes), k=7)
@@ -65,6 +75,44 @@ class MixingPrior:
         piece = min(int((inside - self.first) / STEP), len(self.cubics) - 1)
         within = inside - self.first - STEP * piece
         return float(np.polyval(self.cubics[piece], within) - abs(x - inside))
+
+
+class MixingQuantiles:
+    """The inverse of a MixingPrior's distribution function."""
+
+    def __init__(self, prior: MixingPrior) -> None:
+        self._prior = prior
+        pieces = _integral(prior.cubics, np.full(len(prior.cubics), STEP))
+        self._tails = np.exp([prior.log_density(prior.first), prior.log_density(prior.last)])
+        self._below = np.cumsum(np.r_[self._tails[0], pieces])
+        """The mass below each knot."""
+
+    def rho_quantile(self, probability: np.ndarray) -> np.ndarray:
+        prior, below, (left, right) = self._prior, self._below, self._tails
+        total = below[-1] + right
+        mass = np.clip(probability * total, below[0], below[-1])
+        piece = np.maximum(np.searchsorted(below, mass) - 1, 0)
+        cubics, rest = prior.cubics[piece], mass - below[piece]
+        # Newton's method, which needs a step for each unit that the log density moves in a piece.
+        t = np.zeros_like(rest)
+        for _ in range(_NEWTON_STEPS):
+            step = (rest - _integral(cubics, t)) / np.maximum(_density(cubics, t), 1e-300)
+            t = np.clip(t + step, 0, STEP)
+        # Beyond the knots, the odds are proportional to the mass that lies further out.
+        near = np.minimum(probability * total / max(left, 1e-300), 1)
+        far = np.minimum((1 - probability) * total / max(right, 1e-300), 1)
+        odds = near * np.exp(prior.first + STEP * piece + t)
+        return odds / (odds + far)
+
+
+def _density(cubics: np.ndarray, t: np.ndarray) -> np.ndarray:
+    return np.exp(np.polyval(np.moveaxis(cubics, -1, 0), t))
+
+
+def _integral(cubics: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Of each piece's density, from 0 to t."""
+    points = np.multiply.outer(t, (_POINTS + 1) / 2)
+    return t * (_density(cubics[..., None, :], points) @ _WEIGHTS) / 2
 
 
 def _distances(scaled: Laplacian) -> tuple[np.ndarray, np.ndarray, float]:

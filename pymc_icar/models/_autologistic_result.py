@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import expit, log_expit, ndtri
 
 from pymc_icar._memory import chunks, require_floats
-from pymc_icar._progress import track
+from pymc_icar._progress import showing, track
 from pymc_icar.autologistic._exchange import monte_carlo_errors
 from pymc_icar.autologistic._model import (
     MOST_ENUMERATED,
@@ -28,7 +28,7 @@ from pymc_icar.gaussian._loo import LOO_COPIES
 from pymc_icar.gaussian._marginals import Quantile
 from pymc_icar.results._draws import joined, summarise_draws
 from pymc_icar.results._residuals import residual_table
-from pymc_icar.results._solved import ONE_EFFECT, Description, Solved
+from pymc_icar.results._solved import ONE_EFFECT, Description, EffectPieces, Solved
 
 _TITLE = "Centred autologistic regression"
 
@@ -113,6 +113,13 @@ class _SolvedAutologistic(Solved):
 
     def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
         return self._by_draw("Keeping the effects of", 1, lambda _, effects: effects)
+
+    def effects_in_pieces(self, rng: np.random.Generator) -> EffectPieces:
+        areas = np.arange(self.data.graph.n)
+        for part in chunks(len(self._flat), len(areas)):
+            with showing(False):  # The caller counts the draws.
+                effects = np.vstack([each for _, each in self._effects(areas, self._flat[part])])
+            yield np.arange(part.start, part.stop), effects.T
 
     def fitted(self) -> np.ndarray:
         return self._means(self.data.table)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,49 +10,43 @@ import pytensor.tensor as pt
 
 from pymc_icar._messages import DisconnectedGraphWarning
 from pymc_icar.data._data import RegressionData
+from pymc_icar.distributions._bym2 import BYM2
+from pymc_icar.distributions._bym2_prior import BYM2MixingPrior, mixing_logp
 from pymc_icar.distributions._moran import MoranEffect
 from pymc_icar.distributions._sum_zero import SumZeroICAR
 from pymc_icar.graph._moran import MoranBasis
 from pymc_icar.latent._families import Family
-from pymc_icar.latent._mixing import STEP, MixingPrior
+from pymc_icar.latent._mixing import MixingPrior
 from pymc_icar.models._fractional import fractional_counts
 
 Gammas = dict[str, tuple[float, float]]
 
 
-def _mixing_logp(prior: MixingPrior, rho: Any) -> Any:
-    # A sampler's logit can be so large that rho rounds to an end.
-    numbers = np.finfo(rho.dtype)
-    least = max(1e-300, float(numbers.smallest_subnormal))
-    safe = pt.clip(rho, np.float64(least), np.float64(1 - numbers.epsneg))
-    x = pt.log(safe) - pt.log1p(-safe)
-    inside = pt.clip(x, prior.first, prior.last)
-    piece = pt.minimum(pt.floor((inside - prior.first) / STEP), len(prior.cubics) - 1)
-    cubic = pt.as_tensor(prior.cubics)[piece.astype("int64")]
-    t = inside - prior.first - STEP * piece
-    height = ((cubic[..., 0] * t + cubic[..., 1]) * t + cubic[..., 2]) * t + cubic[..., 3]
-    height = height - pt.abs(x - inside) - pt.log(safe) - pt.log1p(-safe)
-    return pt.switch((rho >= 0) & (rho <= 1), height, -np.inf)
+# Pickles of earlier models name it here.
+_mixing_logp = mixing_logp
+
+
+class _OnlyBYM2(BYM2):
+    """A fit has one effect, whose parts are plain u and v."""
+
+    rv_type = BYM2.rv_type
+    rv_op = BYM2.rv_op
+
+    @staticmethod
+    def _part_name(name: str, part: str) -> str:
+        return part
 
 
 def _icar_effect(data: RegressionData, gammas: Gammas, mixing: MixingPrior | None) -> Any:
     sigma = pm.Exponential("sigma", gammas["sigma"][1])
+    if mixing is not None:
+        rho = BYM2MixingPrior("rho", W=mixing)
+        return _OnlyBYM2("phi", W=data.graph, sigma=sigma, rho=rho, dims="area")
     with warnings.catch_warnings():
         # The fit has already given it, if it applies.
         warnings.simplefilter("ignore", DisconnectedGraphWarning)
         u = SumZeroICAR("u", W=data.graph, scale=True, dims="area")
-    if mixing is None:
-        return pm.Deterministic("phi", sigma * u, dims="area")
-    rho = pm.CustomDist(
-        "rho",
-        logp=partial(_mixing_logp, mixing),
-        support_point=lambda rv, size: pt.full_like(rv, 0.5),
-        default_transform=pm.distributions.transforms.logodds,
-    )
-    mainland = np.ones(data.graph.n)
-    mainland[data.rows.laplacian.islands] = 0.0
-    phi = pt.sqrt(rho) * u + pt.sqrt(1 - rho * mainland) * pm.Normal("v", dims="area")
-    return pm.Deterministic("phi", sigma * phi, dims="area")
+    return pm.Deterministic("phi", sigma * u, dims="area")
 
 
 def _gamma(name: str, shape: float, rate: float) -> Any:

@@ -15,15 +15,16 @@ from pymc_icar.gaussian._effects import (
     EffectNodes,
     Targets,
     draw_effects,
+    effect_pieces,
     posterior_means,
     summarise,
 )
 from pymc_icar.gaussian._gamma import PRESETS, GammaPrior
-from pymc_icar.gaussian._loo import conditional_log_densities
+from pymc_icar.gaussian._loo import conditional_log_densities, left_out_changes
 from pymc_icar.gaussian._marginals import Quantile
 from pymc_icar.gaussian._parameters import JointNormal, MixtureOverPsi
 from pymc_icar.results._residuals import gaussian_residuals
-from pymc_icar.results._solved import Description, Solved
+from pymc_icar.results._solved import Description, EffectPieces, Solved
 
 _METHODS = {
     "exact": "exact (quadrature; independent draws)",
@@ -95,6 +96,9 @@ class GaussianResult(Solved):
     def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
         return draw_effects(self.algebra, self.sample, rng)
 
+    def effects_in_pieces(self, rng: np.random.Generator) -> EffectPieces:
+        return effect_pieces(self.algebra, self.sample, rng)
+
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
         if noise:
             check_weights(rows.weights, rows.index, "Fill them in, or pass noise=False.")
@@ -134,6 +138,9 @@ class GaussianResult(Solved):
 
     def log_likelihood(self) -> np.ndarray:
         return conditional_log_densities(self.algebra, self.sample)
+
+    def left_out_replicates(self, rng: np.random.Generator) -> np.ndarray:
+        return self.data.y + left_out_changes(self.algebra, self.sample, rng)
 
     def model(self) -> Any:
         from pymc_icar.models._pymc import build_car_model, build_independent_model, build_model

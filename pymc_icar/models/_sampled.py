@@ -20,7 +20,7 @@ from pymc_icar.models._count_data import check_predictable
 from pymc_icar.models._risk import relative_risk
 from pymc_icar.results._draws import joined, summarise_draws
 from pymc_icar.results._residuals import residual_table
-from pymc_icar.results._solved import ONE_EFFECT, Description, Solved
+from pymc_icar.results._solved import ONE_EFFECT, Description, EffectPieces, Solved
 
 
 @dataclass(eq=False)
@@ -102,6 +102,16 @@ class SolvedByDraws(Solved):
         )
         return self.effect_draws(np.arange(n)).T.reshape(*self.sample["beta"].shape[:2], n)
 
+    def effects_in_pieces(self, rng: np.random.Generator) -> EffectPieces:
+        n = self.data.graph.n
+        for part in chunks(self.count, n):
+            indices = np.arange(part.start, part.stop)
+            if self.latent is None:
+                yield indices, np.zeros((len(indices), n))
+            else:
+                own = self.latent[:, part]
+                yield indices, (own if self.basis is None else self.basis @ own).T
+
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
         check_predictable(rows, self.distribution, self.data.fractional, noise)
         if noise:
@@ -157,11 +167,12 @@ class SolvedByDraws(Solved):
             f"Cross-validating {data.rows.n:,} rows over {self.count:,} draws",
             "Fit with fewer draws.",
         )
-        densities = [
-            density(data.responses[own, None], eta, size, self._dispersion())
-            for own, eta, size in self._predictors(data.table, data.fitted)
-        ]
-        return np.concatenate(densities).T.reshape(*self.sample["beta"].shape[:2], -1)
+        result, done = np.empty((self.count, data.rows.n)), 0
+        for own, eta, size in self._predictors(data.table, data.fitted):
+            terms = density(data.responses[own, None], eta, size, self._dispersion())
+            result[:, done : done + len(own)] = terms.T
+            done += len(own)
+        return result.reshape(*self.sample["beta"].shape[:2], -1)
 
     def relative_risk(
         self, threshold: float, relative_to: str, prob: float

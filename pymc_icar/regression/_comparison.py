@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar import _html
 from pymc_icar._checks import check_prob
 from pymc_icar._messages import listing
 from pymc_icar.gaussian._car_priors import CAR_PRIORS
 from pymc_icar.regression._fit import fit
-from pymc_icar.results._fit import Fit
+from pymc_icar.results._fit import SUMMARY_FORMATS, Fit
 
 _DEFAULTS = {"icar": ("reference", "carbayes", "best"), "car": CAR_PRIORS}
 _PANELS_A_ROW = 4
@@ -69,6 +70,11 @@ class PriorComparison:
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.5g}".format)
+
+    def _repr_html_(self) -> str:
+        return _html.page(
+            "Comparison of priors", _html.table(self.table, "{:.5g}", SUMMARY_FORMATS)
+        )
 
 
 def compare_priors(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_icar import _html
 from pymc_icar._checks import check_choice, check_count, check_prob
 from pymc_icar._messages import ReliabilityWarning, warn
 from pymc_icar._progress import obeys_progressbar, showing
@@ -206,19 +207,37 @@ class Selection:
         ax.set(xlim=(0, 1), xlabel="Posterior inclusion probability")
         return ax
 
-    def __repr__(self) -> str:
+    def _models_line(self) -> str:
         how = "all enumerated"
         if self.method == "search":
             how = (
                 f"found by a search, holding about {self.coverage:.0%} of the probability; Monte "
                 f"Carlo errors up to {self._outcome.error.max():.3f}"
             )
+        return f"{self.n_models:,}, {how}"
+
+    def __repr__(self) -> str:
         formats = {"probability": "{:.4f}".format}
         return (
             f"Model selection: {self._data.formula}\n"
-            f"Models: {self.n_models:,}, {how}\n"
+            f"Models: {self._models_line()}\n"
             f"Training fraction {self.training_fraction:.3g}, {self.engine} engine\n\n"
             f"{self.table.head().to_string(formatters=formats, float_format='{:.1f}'.format)}\n\n"
             f"{self.inclusion.to_frame().to_string(float_format='{:.3f}'.format)}\n\n"
             f"Probability of a spatial effect: {self.spatial_probability:.3f}"
+        )
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "Formula": self._data.formula,
+            "Models": self._models_line(),
+            "Training fraction": f"{self.training_fraction:.3g}",
+            "Engine": self.engine,
+            "Probability of a spatial effect": f"{self.spatial_probability:.3f}",
+        }
+        return _html.page(
+            "Model selection",
+            _html.facts(facts),
+            _html.table(self.table.head(), "{:.1f}", {"probability": "{:.4f}".format}),
+            _html.table(self.inclusion.to_frame(), "{:.3f}"),
         )

@@ -10,15 +10,15 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, Self
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_icar._compat import groups_of, make_idata, set_group
+from pymc_icar._compat import DATA_TREES, groups_of, set_group, with_fields
 from pymc_icar._idata import storable_labels
 from pymc_icar.data._data import RegressionData
 from pymc_icar.graph._ids import ascending, comparable
+from pymc_icar.results._smoothing import loo_in_pieces
 
 _KEY = "pymc_icar_rows"
 _POINTWISE = ("elpd_i", "loo_i")
@@ -56,9 +56,14 @@ def _pointwise(result: Any) -> Any:
 def _rows_of(model: Any) -> pd.DataFrame | None:
     """Of a result or of draws, in their order. One from elsewhere has labels and no columns."""
     densities = _pointwise(model)
-    if densities is None and "y" in getattr(model, "log_likelihood", ()):
-        densities = model.log_likelihood["y"]
-    dims = [dim for dim in ("area", "row") if dim in getattr(densities, "indexes", ())]
+    if densities is None and hasattr(model, "log_likelihood"):
+        variables = model.log_likelihood.data_vars
+        densities = next(iter(variables.values())) if len(variables) == 1 else variables.get("y")
+    dims = [
+        dim
+        for dim in getattr(densities, "indexes", ())
+        if dim in ("area", "row") or _KEY in densities[dim].encoding
+    ]
     if densities is None or len(dims) != 1:
         return None
     labels, rows = densities.indexes[dims[0]], densities[dims[0]].encoding.get(_KEY)
@@ -89,28 +94,40 @@ def _check_pairs(models: dict[Any, Any]) -> None:
             raise _UnpairedError(
                 f"The rows of {first!r} and {second!r} do not pair up: they are other rows, or in "
                 "another order. Fit both to the same rows with the same ids, and compare the "
-                "results of .loo(), which are sorted by id."
+                "results of .loo(), which are sorted by id; or use pmi.compare_loo, which takes "
+                "fits and model blocks with their rows in any order."
             )
 
 
-def _group(idata: Any, name: str) -> xr.Dataset:
-    return xr.Dataset(idata[name].data_vars, attrs=idata[name].attrs)
+def in_area_order(name: Any, result: Any) -> Any:
+    """A copy of a pointwise result, with its rows sorted by area and then by response."""
+    rows = _rows_of(result)
+    if rows is None or "y" not in rows or (pointwise := _pointwise(result)) is None:
+        raise ValueError(
+            f"The areas of the rows of {name!r} are not known. Pass a Fit, or the draws of one map "
+            "after pmi.compute_log_likelihood, which has to be called again on draws from a file."
+        )
+    rows = rows.reset_index(drop=True).sort_values(["area", "y"])
+    ordered = xr.DataArray(pointwise.to_numpy()[rows.index], {"row": np.arange(len(rows))})
+    ordered["row"].encoding[_KEY] = ordered.encoding[_KEY] = _Rows(rows.reset_index(drop=True))
+    return with_fields(result, {"elpd_i" if DATA_TREES else "loo_i": ordered})
 
 
-def _set_guarded(
-    idata: Any, densities: xr.Dataset, data: RegressionData
-) -> tuple[_Rows, np.ndarray | None]:
-    """Also returns the order that sorts the rows by id, unless they are sorted."""
-    dim = data.row_dim
-    areas = comparable(data.ids).to_numpy()[data.rows.area]
-    rows = _Rows(pd.DataFrame({"area": areas, "y": data.y}, densities.indexes[dim]))
-    densities[dim].encoding[_KEY] = densities["y"].encoding[_KEY] = rows
-    order = ascending(densities.indexes[dim])
-    if unsorted := (np.diff(order) != 1).any():
-        flag = xr.Variable((), False, encoding={_KEY: rows})
-        densities = densities.assign_coords(sorted_by_id=flag)
+def guarded(group: xr.Dataset, name: str, areas: np.ndarray, y: np.ndarray) -> xr.Dataset:
+    """A log likelihood group whose `name`, of one map, carries each row's area and response."""
+    dim = group[name].dims[-1]
+    labels = group.indexes[dim]
+    rows = _Rows(pd.DataFrame({"area": comparable(pd.Index(areas)).to_numpy(), "y": y}, labels))
+    group[dim].encoding[_KEY] = group[name].encoding[_KEY] = rows
+    if (np.diff(ascending(labels)) == 1).all():
+        return group
+    return group.assign_coords(sorted_by_id=xr.Variable((), False, encoding={_KEY: rows}))
+
+
+def _set_guarded(idata: Any, densities: xr.Dataset, data: RegressionData) -> _Rows:
+    densities = guarded(densities, "y", data.ids.to_numpy()[data.rows.area], data.y)
     set_group(idata, "log_likelihood", densities)
-    return rows, order if unsorted else None
+    return densities["y"].encoding[_KEY]
 
 
 def guard_again(idata: Any, data: RegressionData) -> None:
@@ -126,14 +143,12 @@ def cross_validate(
 ) -> Any:
     """Add the densities to `idata` as they are, and give ArviZ's estimate with its rows sorted."""
     dim = data.row_dim
-    labels = densities.indexes[dim]
-    if "observed_data" in idata and not labels.equals(idata.observed_data.indexes[dim]):
+    labels, groups = densities.indexes[dim], groups_of(idata)
+    if "observed_data" in groups and not labels.equals(groups["observed_data"].indexes[dim]):
         # A pickled fit may have brought this group in another order.
-        set_group(idata, "observed_data", _group(idata, "observed_data").sel({dim: labels}))
-    rows, order = _set_guarded(idata, densities, data)
-    ordered = densities if order is None else densities.isel({dim: order})
-    groups = {"posterior": _group(idata, "posterior"), "log_likelihood": ordered}
-    result = az.loo(make_idata(groups), **({"pointwise": True} | options))
+        set_group(idata, "observed_data", groups["observed_data"].sel({dim: labels}))
+    rows, order = _set_guarded(idata, densities, data), ascending(labels)
+    result = loo_in_pieces(groups["posterior"], densities, order, {"pointwise": True} | options)
     if (pointwise := _pointwise(result)) is not None:
         pointwise.encoding[_KEY] = rows
     return result

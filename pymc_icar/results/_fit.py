@@ -9,10 +9,12 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
+from pymc_icar import _html
 from pymc_icar._checks import check_prob
 from pymc_icar._moved import moved
 from pymc_icar._pickling import without
 from pymc_icar._progress import is_shown, showing
+from pymc_icar._streams import own_stream
 from pymc_icar.data._data import RegressionData, new_rows
 from pymc_icar.data._record import Record, data_record
 from pymc_icar.gaussian._marginals import estimate_and_interval
@@ -23,6 +25,12 @@ from pymc_icar.results._solved import ONE_EFFECT, Solved
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+SUMMARY_FORMATS: dict[Any, Callable[[Any], str]] = {
+    "ess_bulk": "{:.0f}".format,
+    "ess_tail": "{:.0f}".format,
+    "r_hat": "{:.3f}".format,
+}
 
 
 def _with_progress(
@@ -106,6 +114,9 @@ class Fit:
         dims = {"beta": ["coef"], "phi": ["area"], "y": [self._data.row_dim]}
         return dataset(arrays, dims, self._data.as_reported().coords, **options)
 
+    def _observed(self) -> Any:
+        return self._dataset({"y": self._data.as_reported().y}, leading=())
+
     @cached_property
     def idata(self) -> Any:
         """Draws of the parameters of :meth:`summary`, in the container that pm.sample returns."""
@@ -113,7 +124,7 @@ class Fit:
 
         groups = {
             "posterior": self._dataset(self._solved.draws()),
-            "observed_data": self._dataset({"y": self._data.as_reported().y}, leading=()),
+            "observed_data": self._observed(),
         }
         groups["posterior"].attrs.update(
             formula=self.formula, method=self.method, prior=str(self.prior)
@@ -182,6 +193,38 @@ class Fit:
         rng = np.random.default_rng(self._effects_seed if random_seed is None else random_seed)
         phi = self._solved.draw_effects(rng)
         set_posterior_variable(self.idata, "phi", self._dataset({"phi": phi})["phi"])
+        return self.idata
+
+    @_with_progress
+    def sample_posterior_predictive(
+        self, random_seed: Any = None, *, leave_out: bool = False
+    ) -> Any:
+        """Add a replicate of each fitted row for each draw in ``.idata``, and return ``.idata``.
+
+        They are ``y`` in the group ``posterior_predictive``, labelled as in ``observed_data``.
+        Each is given its draw's spatial effect, which is ``phi`` if ``.idata`` has that, so they
+        repeat this map. In a proper CAR or an autologistic model, that means each area given its
+        neighbours' observed responses. Whole counts are integers, in both groups.
+
+        Parameters
+        ----------
+        random_seed : int or numpy.random.Generator, optional
+            Without one, the result follows from the fit's seed.
+        leave_out : bool
+            Draw each row from the distribution whose density :meth:`loo` uses, as ``az.loo_pit``
+            needs. For the Gaussian ICAR, whose effect has seen the row, that is the row given
+            the other rows alone.
+        """
+        from pymc_icar.results import _predictive
+
+        solved, data = self._solved, self._data
+        rng = own_stream(self._effects_seed if random_seed is None else random_seed, "replicates")
+        if leave_out and (rows := solved.left_out_replicates(rng)) is not None:
+            rows = rows[..., data.reported_order] if data.row_dim == "row" else rows
+        else:
+            effects = _predictive.kept_effects(self.idata, solved)
+            rows = _predictive.draw_replicates(solved, effects, rng)
+        _predictive.add_replicates(self.idata, self._dataset({"y": rows}), self._observed())
         return self.idata
 
     @_with_progress
@@ -321,22 +364,32 @@ class Fit:
         }
         write(path, record, self.idata)
 
-    def __repr__(self) -> str:
+    def _report(self) -> tuple[str, dict[str, str], str]:
+        """What both reprs say around the summary: a title, facts by name, and a key."""
         lines = self._solved.describe()
         chains, draws, _ = self._solved.draws()["beta"].shape
-        table = self.summary().to_string(
-            float_format="{:.5g}".format,
-            formatters={"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format}
-            | {"r_hat": "{:.3f}".format},
-        )
-        return (
-            f"{lines.title}: {self.formula}\n"
-            f"Graph:  {self.graph!r}\n"
-            f"{_rows_line(self._data)}"
-            f"Priors: {lines.priors}\n"
-            f"Method: {lines.method}, {chains} x {draws} draws\n\n"
-            f"{table}\n\n"
-            f"estimate: {lines.estimate}; lower, upper: 95% {lines.interval}"
+        facts = {
+            "Graph": repr(self.graph),
+            **_rows_fact(self._data),
+            "Priors": lines.priors,
+            "Method": f"{lines.method}, {chains} x {draws} draws",
+        }
+        key = f"estimate: {lines.estimate}; lower, upper: 95% {lines.interval}"
+        return lines.title, facts, key
+
+    def __repr__(self) -> str:
+        title, facts, key = self._report()
+        lines = "".join(f"{name + ':':8}{fact}\n" for name, fact in facts.items())
+        table = self.summary().to_string(float_format="{:.5g}".format, formatters=SUMMARY_FORMATS)
+        return f"{title}: {self.formula}\n{lines}\n{table}\n\n{key}"
+
+    def _repr_html_(self) -> str:
+        title, facts, key = self._report()
+        return _html.page(
+            title,
+            _html.facts({"Formula": self.formula} | facts),
+            _html.table(self.summary(), "{:.5g}", SUMMARY_FORMATS),
+            _html.note(key),
         )
 
 
@@ -353,9 +406,9 @@ def restored_fit(solved: Solved, record: Record, idata: Any) -> Fit:
     return result
 
 
-def _rows_line(data: RegressionData) -> str:
+def _rows_fact(data: RegressionData) -> dict[str, str]:
     if data.row_dim == "area" and not data.sources.keys() - {"area"}:
-        return ""
+        return {}
     parts = [f"{data.rows.n} with a response, in {data.rows.observed_areas} areas"]
     parts += [f"{k}={v or 'an array'}" for k, v in data.sources.items() if k != "area"]
-    return f"Rows:   {'; '.join(parts)}\n"
+    return {"Rows": "; ".join(parts)}

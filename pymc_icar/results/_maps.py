@@ -1,6 +1,6 @@
 """Choropleths."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,18 @@ _RISK_TITLES = {
     "upper": "Relative risk: upper 95% limit",
     "prob_exceeds": "Probability that the relative risk exceeds {:g}",
 }
+_MISSING = "0.7"
+
+
+class Shapes(NamedTuple):
+    """A GeoSeries, or else the rows and columns of a lattice."""
+
+    geometry: Any
+    lattice: tuple[int, int] | None
+
+
+def shapes_of(data: RegressionData) -> Shapes:
+    return Shapes(data.geometry, origin_of(data.graph).lattice_shape)
 
 
 def check_mappable(data: RegressionData, column: str, risk: bool = False) -> None:
@@ -38,7 +50,18 @@ def draw_map(data: RegressionData, values: pd.Series, ax: Any, options: dict[str
     style: dict[str, Any] = {"cmap": "viridis" if values.name == "sd" else "RdBu_r"}
     if values.name != "sd" and not options.keys() & {"norm", "scheme"}:
         style["vmin"], style["vmax"] = (0, 1) if values.name == "prob_positive" else (-reach, reach)
-    return _draw(data, values, _TITLES[str(values.name)], ax, style | options)
+    title = f"{_TITLES[str(values.name)]} ({data.response})"
+    return _draw(shapes_of(data), values.to_numpy(), title, ax, style | options)
+
+
+def draw_values(
+    shapes: Shapes, values: np.ndarray, title: str, ax: Any, options: dict[str, Any]
+) -> Any:
+    low, high = np.nanmin(values), np.nanmax(values)
+    style: dict[str, Any] = {"cmap": "RdBu_r" if low < 0 < high else "viridis"}
+    if low < 0 < high and not options.keys() & {"norm", "scheme", "categorical"}:
+        style["vmin"], style["vmax"] = min(low, -high), max(high, -low)
+    return _draw(shapes, values, title, ax, style | options)
 
 
 def draw_risk_map(
@@ -57,12 +80,12 @@ def draw_risk_map(
             style["norm"] = LogNorm(1 / reach, reach)
             ticks = [float(f"{reach**power:.3g}") for power in (-0.9, -0.45, 0, 0.45, 0.9)]
             bar = {"ticks": ticks, "format": "%g"}
-    title = _RISK_TITLES[str(values.name)].format(threshold)
-    return _draw(data, values, title, ax, style | options, **bar)
+    title = f"{_RISK_TITLES[str(values.name)].format(threshold)} ({data.response})"
+    return _draw(shapes_of(data), values.to_numpy(), title, ax, style | options, **bar)
 
 
 def _draw(
-    data: RegressionData, values: pd.Series, title: str, ax: Any, style: dict[str, Any], **bar: Any
+    shapes: Shapes, values: np.ndarray, title: str, ax: Any, style: dict[str, Any], **bar: Any
 ) -> Any:
     import matplotlib.pyplot as plt
 
@@ -70,18 +93,24 @@ def _draw(
         _, ax = plt.subplots(figsize=(8, 5), layout="constrained")
     before = len(ax.figure.axes)
     legend = style.pop("legend", True)
-    if data.geometry is None:
-        image = ax.imshow(values.to_numpy().reshape(origin_of(data.graph).lattice_shape), **style)
+    if shapes.geometry is None and shapes.lattice is not None:
+        image = ax.imshow(values.reshape(shapes.lattice), **style)
+        if not image.cmap.get_bad()[-1]:
+            image.set_cmap(image.cmap.with_extremes(bad=_MISSING))
         if legend:
             ax.figure.colorbar(image, ax=ax, shrink=0.7, **bar)
     else:
-        borders = {"edgecolor": "0.4", "linewidth": min(0.4, 5 / np.sqrt(len(values)))}
-        key = {} if "scheme" in style else {"legend_kwds": {"shrink": 0.7} | bar}
-        data.geometry.to_frame().plot(
-            column=values.to_numpy(), ax=ax, legend=legend, **(borders | key | style)
-        )
+        own = {"edgecolor": "0.4", "linewidth": min(0.4, 5 / np.sqrt(len(values)))}
+        if not style.keys() & {"scheme", "categorical"}:
+            own["legend_kwds"] = {"shrink": 0.7} | bar
+        if np.isnan(values).any():
+            own["missing_kwds"] = {"color": _MISSING}
+        # GeoPandas writes into the dicts that it is given.
+        given = {name: dict(each) if type(each) is dict else each for name, each in style.items()}
+        frame = shapes.geometry.reset_index(drop=True).to_frame("geometry")
+        frame.plot(column=values, ax=ax, legend=legend, **(own | given))
     for colorbar in ax.figure.axes[before:] if bar else ():
         colorbar.minorticks_off()
-    ax.set_title(f"{title} ({data.response})")
+    ax.set_title(title)
     ax.set_axis_off()
     return ax

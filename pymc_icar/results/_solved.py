@@ -1,7 +1,7 @@
 """What fit() asks of a kind of model, and what a Fit needs back from it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,8 @@ from pymc_icar.latent._families import Family
 
 ONE_EFFECT = "phi"
 """The label of the term that `spatial=` adds."""
+EffectPieces = Iterator[tuple[np.ndarray, np.ndarray]]
+"""Positions among the draws of all chains, and their effects by draw and area."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,10 @@ class Solved(ABC):
         """By chain, draw and area."""
 
     @abstractmethod
+    def effects_in_pieces(self, rng: np.random.Generator) -> EffectPieces:
+        """The same in bounded pieces, and zero where the model has no effect."""
+
+    @abstractmethod
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
         """mean, sd, lower and upper."""
 
@@ -129,6 +135,10 @@ class Solved(ABC):
     @abstractmethod
     def log_likelihood(self) -> np.ndarray:
         """Each fitted row's term for cross-validation, by chain, draw and row."""
+
+    def left_out_replicates(self, rng: np.random.Generator) -> np.ndarray | None:
+        """Draws from the densities of those terms; None if they are given the effects."""
+        return None
 
     @abstractmethod
     def model(self) -> Any: ...

@@ -1,1 +1,1 @@
-"""Inference on a PyMC model: the SGS step and the Laplace approximation. Internal."""
+"""What reads a PyMC model: the step methods, spm, and what follows sampling."""

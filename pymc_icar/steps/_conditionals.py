@@ -22,10 +22,12 @@ class Conditionals:
 
     def __init__(self, model: Any, structure: Structure, options: dict[str, Any]) -> None:
         values = {rv: model.rvs_to_values[rv] for rv in structure.rvs}
-        self.beta_name = values[structure.beta].name
-        self.moved_names = [values[rv].name for rv in structure.rvs[1:]]
+        beta = structure.beta
+        self.beta_name = None if beta is None else values[beta].name
+        self.moved_names = [values[rv].name for rv in structure.rvs if rv is not beta]
 
-        variances = model.replace_rvs_by_values([structure.sigma2, structure.tau])
+        sigma2 = pt.ones(()) if structure.sigma2 is None else structure.sigma2
+        variances = model.replace_rvs_by_values([sigma2, structure.tau])
         self.log_variances = PointFunction(model, [], [*map(pt.log, variances)], options)
 
         logs = [pt.dscalar("log_sigma2"), pt.dscalar("log_tau")]
@@ -34,8 +36,7 @@ class Conditionals:
         self.log_prior_uses_beta = self.beta_name in self.log_prior.names
 
         self._beta_prior = None
-        beta = structure.beta
-        if not isinstance(beta.owner.op, FlatRV):
+        if beta is not None and not isinstance(beta.owner.op, FlatRV):
             self._independent = isinstance(beta.owner.op, NormalRV)
             params = model.replace_rvs_by_values(list(beta.owner.op.dist_params(beta.owner)))
             self._beta_prior = PointFunction(model, [], params, options)

@@ -12,6 +12,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_icar.engines._table import Table
+from pymc_icar.gaussian._exact import variance_given_psi
 from pymc_icar.gaussian._sgs import SWEEPS_PER_DRAW, Chain
 from pymc_icar.steps._conditionals import Conditionals
 from pymc_icar.steps._structure import Unsuitable, current_data, read_structure, table_for
@@ -30,14 +31,15 @@ class SGSState(StepMethodState):
 class SGS(BlockedStep):
     """The spectral Gibbs sampler of Ferreira, Porter & Franck (2021).
 
-    For a model with an observed ``MarginalICAR(X=..., beta=...)``. A sweep draws beta from its
+    For a model with an observed ``MarginalICAR(X=...)``. A sweep draws beta from its
     full conditional, then moves sigma2 and tau together by Metropolis-Hastings; a step makes
     five sweeps. While tuning, each chain starts from a random point and adapts its proposal.
 
     beta needs a Flat, Normal or MvNormal prior and may enter no other term. sigma2 and tau may
     have any priors, and may be constants, or powers, multiples or exponentials of one variable
     (``sigma**2``, ``1 / precision``). PyMC assigns all other variables to other steps. A model
-    outside these rules raises ValueError with the reason.
+    outside these rules raises ValueError with the reason. A beta or sigma2 that the likelihood
+    integrates out is drawn within the step and not kept: :func:`recover_effects` gives it back.
 
     The sampler statistics are ``accept`` (mean acceptance probability), ``accepted`` (share of
     moves taken) and ``scaling`` (the proposal's standard deviation in log tau, or in log sigma2
@@ -106,7 +108,8 @@ class SGS(BlockedStep):
         data = current_data(self._structure)
         if not all(map(np.array_equal, data, self._data)):
             self._data, self._table = data, table_for(self._structure, *data)
-        self._chain = Chain(self._table, *(moved is not None for moved in self._structure.moved))
+        move_variance, move_psi = (moved is not None for moved in self._structure.moved)
+        self._chain = Chain(self._table, move_variance or self._structure.sigma2 is None, move_psi)
         self._started = False
 
     @property
@@ -129,6 +132,8 @@ class SGS(BlockedStep):
         if self.tune and not self._started:
             position = self._disperse(point, position)
         self._started = True
+        if self._structure.sigma2 is None:
+            position = self._draw_log_variance(position[1]), position[1]
         chain.place(*position)
 
         noise = self.rng.standard_normal((SWEEPS_PER_DRAW, len(chain.theta) + 2))
@@ -136,7 +141,8 @@ class SGS(BlockedStep):
             if sweep == 0 or priors.beta_prior_moves:
                 prior_rows = priors.beta_prior_rows(point, design)
             chain.propose(prior_rows, noise[sweep])
-            point[priors.beta_name] = design.beta(chain.theta).astype(self.vars[0].dtype)
+            if priors.beta_name is not None:
+                point[priors.beta_name] = design.beta(chain.theta).astype(self.vars[0].dtype)
             if sweep == 0 or priors.log_prior_uses_beta:
                 current, _ = self._log_prior(point, state["log_variance"], state["psi"])
             proposed, values = self._log_prior(point, state["new_log_variance"], state["new_psi"])
@@ -151,6 +157,11 @@ class SGS(BlockedStep):
             "scaling": np.exp(state["log_scale"]) * np.sqrt(spread),
         }
         return point, [stats]
+
+    def _draw_log_variance(self, psi: float) -> float:
+        """Afresh for each step, since another step may have moved what it depends on."""
+        chi_square = self.rng.chisquare(self._table.engine.n - self._table.engine.p, 1)
+        return float(np.log(variance_given_psi(self._table, np.array([psi]), chi_square)[0]))
 
     @property
     def _log_unit(self) -> float:

@@ -21,11 +21,11 @@ from pymc_icar._memory import require_floats
 from pymc_icar._messages import listing
 from pymc_icar._progress import obeys_progressbar, track
 from pymc_icar.distributions._base import Tensor, current_value, evaluated, parameters
-from pymc_icar.distributions._marginal import expected_logp
+from pymc_icar.distributions._marginal_rv import marginal_likelihoods, parameters_of
 from pymc_icar.distributions._precision import double_precision, widen_graph
 from pymc_icar.gaussian._spm import warn_if_small
 from pymc_icar.steps._newton import NoModeError, covariance_root, find_mode, improve
-from pymc_icar.steps._structure import free_parents, marginal_likelihoods
+from pymc_icar.steps._structure import free_parents
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,10 +170,11 @@ def _stages(
     PyMC's start knows nothing of the data's units. Until these two are about right, a joint
     search drives tau to an extreme to make up for them.
     """
-    params = [parameters(rv) for rv in likelihoods]
+    params = [parameters_of(rv) for rv in likelihoods]
     sizes, masks = [value.size for value in point.values()], []
-    for part in (slice(-2), slice(-2, -1)):
-        parents = free_parents(model, [param for each in params for param in each[part]])
+    for roles in (("mu", "X", "beta"), ("sigma2",)):
+        given = [getattr(each, role) for each in params for role in roles]
+        parents = free_parents(model, [param for param in given if param is not None])
         names = {model.rvs_to_values[rv].name for rv in parents}
         masks.append(np.repeat([name in names for name in point], sizes))
     return masks
@@ -186,7 +187,7 @@ def _expected_logp(model: Any, likelihoods: list[Tensor]) -> Tensor:
         params = model.replace_rvs_by_values(parameters(rv))
         maps = pt.zeros_like(model.rvs_to_values[rv][..., 0])
         with double_precision():
-            total += pt.sum(maps + expected_logp(rv.owner.op, model.rvs_to_values[rv], *params))
+            total += pt.sum(maps + rv.owner.op.expected_logp(model.rvs_to_values[rv], *params))
     return total
 
 

@@ -23,9 +23,9 @@ from pymc_icar.distributions._base import (
     check_guard,
     constant_value,
     current_value,
-    parameters,
 )
-from pymc_icar.distributions._marginal import MarginalRV, RegressionRV
+from pymc_icar.distributions._guards import current_response
+from pymc_icar.distributions._marginal_rv import marginal_likelihoods, parameters_of
 from pymc_icar.engines._table import Table
 
 
@@ -50,7 +50,10 @@ class Moved:
 
 @dataclass(frozen=True)
 class Structure:
-    """`moved` has an entry for sigma2 and one for tau: None where SGS holds it as given."""
+    """`moved` has an entry for sigma2 and one for tau: None where SGS moves no variable for it.
+
+    beta and sigma2 are None where they are integrated out.
+    """
 
     likelihood: Tensor
     X: Tensor
@@ -61,12 +64,13 @@ class Structure:
     moved: tuple[Moved | None, Moved | None]
 
     @property
+    def owners(self) -> list[Tensor | None]:
+        """The variables that SGS moves for beta, sigma2 and tau."""
+        return [self.beta, *(moved and moved.rv for moved in self.moved)]
+
+    @property
     def rvs(self) -> list[Tensor]:
-        return [self.beta, *(moved.rv for moved in self.moved if moved is not None)]
-
-
-def marginal_likelihoods(model: Any) -> list[Tensor]:
-    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, MarginalRV)]
+        return [rv for rv in self.owners if rv is not None]
 
 
 def free_parents(model: Any, expressions: Sequence[Tensor]) -> list[Tensor]:
@@ -86,21 +90,24 @@ def read_structure(model: Any, variables: Any = None) -> Structure:
     if variables is not None:
         chosen = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(variables, model)]
     likelihood = _likelihood(model, chosen)
-    X, beta, sigma2, tau = parameters(likelihood)
+    _, X, beta, sigma2, tau = parameters_of(likelihood)
     y = model.rvs_to_values[likelihood]
     if likelihood.ndim != 1:
         raise Unsuitable(f"{likelihood.name!r} holds several maps, and SGS takes one.")
     if random := set(ancestors([X])) & set(model.basic_RVs):
         raise Unsuitable(f"X depends on {_names(random)}, and SGS needs fixed covariates.")
-    beta = _checked_beta(model, beta, likelihood)
+    beta = None if beta is None else _checked_beta(model, beta, likelihood)
     moved = _moved(model, "sigma2", sigma2, chosen), _moved(model, "tau", tau, chosen)
     structure = Structure(likelihood, X, y, beta, sigma2, tau, moved)
     _check_separate(model, structure)
     if chosen is not None and set(chosen) != set(structure.rvs):
+        required = "" if beta is None else f" must hold beta ({beta.name!r}) and"
         raise Unsuitable(
-            f"vars must hold beta ({beta.name!r}) and may add the variables behind sigma2 and tau, "
-            f"but it holds {_names(chosen)}."
+            f"vars{required} may add the variables behind sigma2 and tau, but it holds "
+            f"{_names(chosen)}."
         )
+    if not structure.rvs:
+        raise Unsuitable(f"{likelihood.name!r} has no free parameter, so there is nothing to move.")
     return structure
 
 
@@ -112,18 +119,24 @@ def _likelihood(model: Any, chosen: list[Tensor] | None) -> Tensor:
     found = marginal_likelihoods(model)
     if not found:
         raise Unsuitable("it has no observed MarginalICAR.")
-    found = [rv for rv in found if isinstance(rv.owner.op, RegressionRV)]
+    found = [rv for rv in found if parameters_of(rv).X is not None]
     if not found:
         raise Unsuitable("its MarginalICAR has mu=, and the Gibbs update needs X= and beta=.")
     if len(found) > 1 and chosen is not None:
-        betas = {rv: parameters(rv)[1] for rv in found}
-        found = [rv for rv in found if set(free_parents(model, [betas[rv]])) & set(chosen)] or found
+        found = [rv for rv in found if set(free_parents(model, _own(rv))) & set(chosen)] or found
     if len(found) > 1:
         raise Unsuitable(
-            f"it has the likelihoods {_names(found)}. Give each its own beta and its own step, "
-            "as SGS(vars=[beta, sigma2, tau])."
+            f"it has the likelihoods {_names(found)}. Give each its own beta (or, without "
+            "one, variances) and its own step, as SGS(vars=[beta, sigma2, tau])."
         )
     return found[0]
+
+
+def _own(likelihood: Tensor) -> list[Tensor]:
+    """The parameters by which `vars` picks a likelihood."""
+    given = parameters_of(likelihood)
+    variances = [each for each in (given.sigma2, given.tau) if each is not None]
+    return variances if given.beta is None else [given.beta]
 
 
 def _checked_beta(model: Any, beta: Tensor, likelihood: Tensor) -> Tensor:
@@ -159,7 +172,7 @@ def unwrapped(expression: Tensor) -> Tensor:
 
 
 def _moved(model: Any, name: str, expression: Tensor, chosen: list[Tensor] | None) -> Moved | None:
-    parents = free_parents(model, [expression])
+    parents = [] if expression is None else free_parents(model, [expression])
     if not parents or (chosen is not None and not set(parents) & set(chosen)):
         return None
     moved = _inverse(model, expression)
@@ -213,9 +226,11 @@ def _undo(op: Any, known: list[Any]) -> Callable[[Tensor], Tensor] | None:
 
 def _check_separate(model: Any, structure: Structure) -> None:
     """Updating one of beta, sigma2 and tau must leave the other two where they are."""
-    owners = [structure.beta, *(moved and moved.rv for moved in structure.moved)]
+    owners = structure.owners
     expressions = {"sigma2": structure.sigma2, "tau": structure.tau}
     for index, (name, expression) in enumerate(expressions.items(), start=1):
+        if expression is None:
+            continue
         if owners[index] is None:
             # Through the value variables, since a transform's bounds can carry a dependence.
             used = set(ancestors(model.replace_rvs_by_values([expression])))
@@ -232,6 +247,7 @@ def current_data(structure: Structure) -> list[np.ndarray]:
     """X and y as they are now; either may be a pm.Data. Areas that have changed raise."""
     node = structure.likelihood.owner
     check_guard(node.op.split(node.inputs)[1])
+    current_response(structure.y, node.op.fixed.rows.n)
     arrays = []
     for tensor in (structure.X, structure.y):
         value = current_value(tensor)
@@ -243,4 +259,4 @@ def table_for(structure: Structure, X: np.ndarray, y: np.ndarray) -> Table:
     layout = structure.likelihood.owner.op.fixed
     check_rows("The observed response", len(y), layout.rows.n)
     check_finite("The observed response", y)
-    return layout.table(X, y)
+    return layout.tables(layout.with_response(X, axis=0), y)[0]

@@ -169,7 +169,6 @@ def spoiled(values, value):
     ("options", "message"),
     [
         ({"X": None}, "X and beta together"),
-        ({"beta": None}, "X and beta together"),
         ({"mu": 0}, "mu alone"),
         ({"X": SMALL.X[:8]}, "X has 8 rows but W has 9 areas"),
         ({"X": SMALL.X[:, 0]}, "column of ones"),
@@ -186,8 +185,10 @@ def spoiled(values, value):
         ({"observed": SMALL.y[:8]}, "response has 8 rows"),
         ({"observed": SMALL.y[:8], "dims": "area"}, "response has 8 rows"),
         ({"observed": SMALL.y[:, None]}, "response has shape \\(9, 1\\)"),
-        ({"observed": spoiled(SMALL.y, np.nan)}, "not finite in the rows 4"),
-        ({"observed": np.ma.masked_array(SMALL.y, np.arange(9) == 4)}, "not finite in the rows 4"),
+        ({"observed": spoiled(SMALL.y, np.inf)}, "not finite in the rows 4"),
+        ({"observed": np.full(9, np.nan)}, "missing in every row"),
+        ({"observed": [SMALL.y, spoiled(SMALL.y, np.nan)]}, "rows 4 are missing in some maps"),
+        ({"observed": spoiled(SMALL.y, np.nan), "shape": 8}, "has 8 rows"),
         ({"W": np.triu(LATTICE)}, "not symmetric"),
     ],
 )

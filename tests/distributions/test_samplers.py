@@ -43,6 +43,17 @@ def test_marginal_model_has_the_posterior_of_columbus(sampler):
 
 
 @every_sampler
+def test_the_integrated_form_reaches_the_lower_tail_of_sigma2_on_columbus(sampler):
+    case = columbus()
+    with pm.Model():
+        tau = pmi.ReferencePrior("tau", W=case.graph, X=case.X)
+        pmi.MarginalICAR("y", W=case.graph, X=case.X, tau=tau, observed=case.y)
+        idata = pmi.recover_effects(nuts(sampler, 10_000))
+    assert not idata.sample_stats["diverging"].any()
+    assert_draws_have_quantiles(parameter_draws(idata), COLUMBUS_REFERENCE, least_ess=2000)
+
+
+@every_sampler
 def test_explicit_effect_has_its_known_posterior(sampler):
     """With sigma unknown, so that a wrong normalising constant would show."""
     W = random_weights([7, 3, 1], seed=3, weighted=True)

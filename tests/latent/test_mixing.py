@@ -8,7 +8,8 @@ from scipy.integrate import cumulative_simpson, simpson
 from scipy.special import expit, logit
 
 import pymc_icar as pmi
-from pymc_icar.latent._mixing import MixingPrior
+from pymc_icar.graph._use import laplacian_of
+from pymc_icar.latent._mixing import MixingPrior, MixingQuantiles
 from tests import cases
 from tests.dense_counts import mixing_cdf
 
@@ -48,9 +49,26 @@ def test_a_prior_that_keeps_rho_tiny():
     assert simpson(np.exp([*map(prior.log_density, x)]), x=x) == pytest.approx(0.9, abs=1e-4)
 
 
+@pytest.mark.parametrize("statement", [(0.5, 2 / 3), (1e-4, 0.9), (0.999, 0.01)])
+def test_quantiles_invert_the_density_far_into_both_tails(statement):
+    prior = MixingPrior.of(pmi.ArealGraph.lattice(5, 5)._operator.scaled(), *statement)
+    x = np.linspace(-55, 45, 20_001)
+    below = cumulative_simpson(np.exp([*map(prior.log_density, x)]), x=x, initial=0)
+    below /= below[-1]
+    inside = (below > 1e-11) & (below < 1 - 1e-6)
+    quantile = MixingQuantiles(prior).rho_quantile
+    np.testing.assert_allclose(logit(quantile(below[inside])), x[inside], atol=1e-5)
+    assert quantile(np.array(0.0)) == 0
+
+
 @pytest.mark.parametrize(
     "given", [{"sigma": 1}, {"sigma": (0, 0.1)}, {"rho": (1, 0.5)}, {"overdispersion": (1, 1)}]
 )
 def test_bad_statements_are_refused(given):
     with pytest.raises(ValueError, match=f"{next(iter(given))} must be a bound"):
         pmi.PCPrior(**given)
+
+
+def test_a_bound_beyond_the_table_is_not_met_in_silence():
+    with pytest.warns(pmi.ReliabilityWarning, match=r"bound of at most 0\.999"):
+        MixingPrior.of(laplacian_of(pmi.ArealGraph.lattice(3, 3)).scaled(), 0.9999, 0.5)

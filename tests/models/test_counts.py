@@ -167,6 +167,23 @@ def test_predictive_sampling_takes_alpha_from_the_fit():
     assert float(new.posterior_predictive["y"].std()) == pytest.approx(counts.std(), rel=0.15)
 
 
+def test_the_model_of_a_fit_is_the_bym2_block(monkeypatch):
+    table, options = simulate(W, "poisson")
+    prior = pmi.PCPrior(rho=(0.3, 0.6))
+    fit = pmi.fit("y ~ 1", table, spatial="bym2", prior=prior, **options | QUICK)
+    with pm.Model() as block:
+        rho = pmi.BYM2MixingPrior("rho", W, bound=0.3, probability=0.6)
+        phi = pmi.BYM2("phi", W, pm.Exponential("sigma", np.log(100)), rho)
+        eta = pm.Flat("beta", shape=1) + table["o"].to_numpy() + phi
+        pm.Poisson("y", pm.math.exp(eta), observed=table["y"])
+    monkeypatch.delattr("pymc_icar.latent._mixing.MixingPrior.of")
+    assert sorted(fit.model.named_vars) == ["beta", "phi", "rho", "sigma", "u", "v", "y"]
+    rng = np.random.default_rng(0)
+    point = {name: rng.normal(size=x.shape) for name, x in block.initial_point().items()}
+    renamed = {name.removeprefix("phi_"): x for name, x in point.items()}
+    assert fit.model.compile_logp()(renamed) == pytest.approx(block.compile_logp()(point), 1e-12)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("edges", ["edges_connected", "edges_islands"])
 @pytest.mark.without_pymc

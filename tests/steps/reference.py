@@ -4,6 +4,8 @@ import numpy as np
 from scipy import stats
 from scipy.optimize import brentq
 
+from pymc_icar._compat import make_idata
+from pymc_icar._idata import dataset
 from tests import dense
 
 
@@ -43,3 +45,9 @@ def quantiles(case, log_prior, beta_prior, sigma2=(0.02, 20), tau=(0.003, 300), 
         if len(marginal) > 1:
             rows.append(np.exp(np.interp(dense.PROBABILITIES, np.r_[0, marginal.cumsum()], bounds)))
     return np.array(rows)
+
+
+def posterior_of(**draws):
+    """One chain of these draws, in the container that pm.sample returns."""
+    arrays = {name: np.asarray(values, float)[None] for name, values in draws.items()}
+    return make_idata({"posterior": dataset(arrays, {}, {})})
