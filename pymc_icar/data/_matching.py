@@ -112,7 +112,10 @@ def _without_labels(
     if numbered and not whole and counts_from(ids, 1):
         return _by_position(index, graph), ids
     if whole and is_row_numbers(ids) and not index.isin(ids).all():
-        return _by_position(index, graph), checked_ids(index)
+        labels = checked_ids(index)
+        if (found := find(labels, ids)).one_to_one:  # As text, which the results keep.
+            return found.positions, labels[np.argsort(found.positions)]
+        return _by_position(index, graph), labels
     return positions_of(checked_ids(index), ids), ids.rename(ids.name or index.name)
 
 

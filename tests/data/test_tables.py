@@ -42,6 +42,17 @@ def test_leading_zeros(kinds, where):
     assert_same_fit(pmi.fit(CASE.formula, table, graph, area="fips" if where == "area" else None))
 
 
+@pytest.mark.parametrize("kind", [str, "{:03}".format])
+def test_row_numbers_that_became_text_are_still_ids(kind):
+    """As after a trip through JSON."""
+    ids = [kind(number) for number in range(30)]
+    table = CASE.table.set_axis(ids).iloc[SHUFFLE]
+    result = pmi.fit(CASE.formula, table, pmi.ArealGraph(CASE.graph, range(30)))
+    assert_same_fit(result)
+    assert list(result.effects().index) == ids
+    np.testing.assert_allclose(result.predict(table), result.predict().loc[table.index])
+
+
 def test_ids_that_differ_only_by_a_leading_zero():
     graph = pmi.ArealGraph(CASE.graph, ["9001", *CODES[:-1]])
     with pytest.raises(ValueError, match=r"'9001', '09001'.*leading zeros"):
