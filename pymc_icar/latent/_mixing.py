@@ -125,7 +125,10 @@ def _distances(scaled: Laplacian) -> tuple[np.ndarray, np.ndarray, float]:
 
     log_det, trace = run_sparse(log_det_and_trace, scaled.n)
     # The trace bounds g, so d is nearly proportional to rho below the first node.
-    nodes = np.arange(-max(8.0, np.log(trace) + 2), _LAST_LOGIT + _FACTOR_STEP, _FACTOR_STEP)
+    first = -max(8.0, np.log(trace) + 2)
+    # The upper tail starts once 1 - rho is far below the least g, which the diagonal bounds.
+    last = max(_LAST_LOGIT, np.log(2 * scaled.matrix.diagonal().max()) + 5)
+    nodes = np.arange(first, last + _FACTOR_STEP, _FACTOR_STEP)
     squares = expit(nodes) * (trace - rank) - rank * log_expit(nodes) + log_det
     for k in track(range(len(nodes)), "Tabulating the prior of rho"):
         with precision.at(np.exp(-nodes[k])) as factor:

@@ -42,6 +42,13 @@ def test_the_default_on_a_lattice_a_path_and_a_pair(shape):
     assert_is_the_definition(cases.weights_of(pmi.ArealGraph.lattice(*shape)), 0.5, 2 / 3)
 
 
+@pytest.mark.parametrize("heaviest", [1e4, 1e6])
+@pytest.mark.parametrize("probability", [0.1, 2 / 3])
+def test_one_heavy_link_puts_off_the_upper_tail(heaviest, probability):
+    weights = np.r_[heaviest, np.ones(8)]
+    assert_is_the_definition(np.diag(weights, 1) + np.diag(weights, -1), 0.5, probability)
+
+
 def test_a_prior_that_keeps_rho_tiny():
     W = cases.weights_of(pmi.ArealGraph.lattice(5, 5))
     prior = MixingPrior.of(pmi.ArealGraph(W)._operator.scaled(), 1e-4, 0.9)
