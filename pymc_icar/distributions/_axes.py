@@ -1,12 +1,15 @@
-"""Checks that the areas lie on the last axis, by the lengths of the axes and by their labels."""
+"""Checks that the areas lie on the last axis, and in one order, by lengths and by labels."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._ids import find, is_numbering
+from pymc_icar.graph._ids import counts_from, find, is_numbering, is_row_numbers
 from pymc_icar.graph._use import check_order
 
 
@@ -26,6 +29,48 @@ def check_areas_last(
         raise ValueError(_how_to_reorder(what, axes, found, argument))
     if graph is not None and axes and (last := axes[-1]).labels is not None:
         check_order(f"The dimension {last.name!r}" if argument else what, last.labels, graph)
+
+
+def warn_of_mislabelled_rows(axis: Axis, places: np.ndarray, graph: ArealGraph) -> None:
+    """`places` are the rows' areas, from area=. The density is right, so it is not refused."""
+    if axis.labels is None or is_numbering(axis.labels) or len(axis.labels) != len(places):
+        return
+    found = find(axis.labels, graph.ids)
+    if found.one_to_one and not np.array_equal(found.positions, places):
+        warn(
+            f"The dimension {axis.name!r} labels the rows {listing(axis.labels, 3)}, but area= "
+            f"puts them in {listing(graph.ids[places], 3)}, so results by row will bear the wrong "
+            "labels. Give the rows a dimension of their own, or sort them as its labels are.",
+            ReliabilityWarning,
+        )
+
+
+def check_same_rows(given: dict[str, Any]) -> None:
+    """Arguments are paired by position, so those with the same labels need the same order."""
+    tables = {
+        name: each for name, each in given.items() if isinstance(each, pd.Series | pd.DataFrame)
+    }
+    indexes = {name: each.index.to_flat_index() for name, each in tables.items()}
+    area = given.get("area")
+    if isinstance(area, pd.Index | np.ndarray | list) and np.ndim(area) == 1:
+        indexes["area"] = pd.Index(area)
+    for (first, one), (second, other) in combinations(indexes.items(), 2):
+        if "area" not in (first, second):
+            by_chance = is_row_numbers(one) or is_row_numbers(other)
+        else:
+            by_chance = "area" not in tables and is_numbering(one)
+        if not by_chance and _is_reordered(one, other):
+            name, model = (second, first) if first == "area" else (first, second)
+            raise ValueError(
+                f"{name} has the rows of {model} in another order, by their index. Take both "
+                "from one table, or pass arrays to pair them by position."
+            )
+
+
+def _is_reordered(one: pd.Index, other: pd.Index) -> bool:
+    if len(one) != len(other) or not one.is_unique or one.equals(other):
+        return False
+    return counts_from(pd.Index(one.get_indexer(other)), 0)
 
 
 def _how_to_reorder(what: str, axes: Sequence[Axis], found: int, argument: str) -> str:

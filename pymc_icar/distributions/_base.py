@@ -26,11 +26,15 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_icar._checks import check_finite
 from pymc_icar._covariates import check_rows
-from pymc_icar.distributions._axes import Axis, check_areas_last
+from pymc_icar.distributions._axes import (
+    Axis,
+    check_areas_last,
+    check_same_rows,
+    warn_of_mislabelled_rows,
+)
 from pymc_icar.distributions._callback import Callback
 from pymc_icar.distributions._precision import double_precision, is_widened, widen
 from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.graph._ids import counts_from
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._use import as_graph, check_order
 
@@ -159,10 +163,13 @@ class MapDistribution(Continuous):
         graph, area = fixed_graph(args[0] if args else kwargs.pop("W", None)), kwargs.get("area")
         if isinstance(area, Iterator):
             area = kwargs["area"] = list(area)
-        _check_same_rows(kwargs | {"observed": observed})
-        rows, by_id = (graph.n, graph) if area is None else (cls.count_rows(area, graph), None)
+        check_same_rows(kwargs | {"observed": observed})
+        places = None if area is None else cls.place_rows(area, graph)
+        rows, by_id = (graph.n, graph) if places is None else (len(places), None)
         dims = [dimension(each) for each in convert_dims(kwargs.get("dims")) or ()]
         check_areas_last(repr(name), dims, rows, by_id, "dims")
+        if dims and places is not None:
+            warn_of_mislabelled_rows(dims[-1], places, graph)
         if isinstance(observed, pd.Series) and area is None:
             check_tables(graph, observed=observed)
         elif observed is not None:
@@ -181,7 +188,7 @@ class MapDistribution(Continuous):
         return super().__new__(cls, name, graph, *args, **kwargs)
 
     @classmethod
-    def count_rows(cls, area: Any, graph: ArealGraph) -> int:
+    def place_rows(cls, area: Any, graph: ArealGraph) -> np.ndarray:
         raise TypeError(
             f"{cls.__name__} has one value an area and takes no area=. Index it by the position "
             "of each row's area, as in phi[positions]."
@@ -195,20 +202,6 @@ def fixed_graph(W: Any) -> ArealGraph:
             "ArealGraph or the matrix itself, and build a new model for a new graph."
         )
     return as_graph(W)
-
-
-def _check_same_rows(given: dict[str, Any]) -> None:
-    """Arguments are paired by position, so those with the labels of `area` need its order too."""
-    if not isinstance(area := given.get("area"), pd.Series) or not area.index.is_unique:
-        return
-    for name, value in given.items():
-        if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(area.index):
-            places = pd.Index(area.index.get_indexer(value.index))
-            if len(places) == len(area) and counts_from(places, 0):
-                raise ValueError(
-                    f"{name} has the rows of area in another order, by their index. Take both "
-                    "from one table, or pass arrays to pair them by position."
-                )
 
 
 def dimension(name: Any) -> Axis:

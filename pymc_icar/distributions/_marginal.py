@@ -93,8 +93,8 @@ class MarginalICAR(MapDistribution):
         return form.rv_op(*params, **kwargs)
 
     @classmethod
-    def count_rows(cls, area: Any, graph: ArealGraph) -> int:
-        return len(area_positions(area, graph))
+    def place_rows(cls, area: Any, graph: ArealGraph) -> np.ndarray:
+        return area_positions(area, graph)
 
     @classmethod
     def _register(cls, name: str, graph: ArealGraph, *args: Any, **kwargs: Any) -> Tensor:

@@ -13,6 +13,7 @@ from pymc.pytensorf import floatX
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_icar._covariates import checked_covariates, column_names
+from pymc_icar.distributions._axes import check_same_rows
 from pymc_icar.distributions._base import (
     FixedDataRV,
     Tensor,
@@ -174,6 +175,7 @@ class ReferencePrior(PositiveContinuous):
         graph = fixed_graph(W)
         if area is None:
             check_tables(graph, X=X, weights=weights, missing=missing)
+        check_same_rows({"X": X, "area": area, "weights": weights, "missing": missing})
         layout = Layout(graph, area, weights, None, engine, missing)
         X = fixed_covariates(X, "ReferencePrior")
         values = layout.with_response(checked_covariates(X, layout.length), axis=0)

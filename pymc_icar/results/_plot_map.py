@@ -135,7 +135,7 @@ def _series(
 
 
 def _by_labels(values: xr.DataArray, on_graph: bool) -> xr.DataArray:
-    """An axis that only counts gives way to a coordinate of ids along it."""
+    """The axis gives way to the variable's own areas, or if it only counts to any ids along it."""
     _check_dims(values)
     (dim,) = values.dims
     counts = is_row_numbers(values.get_index(dim))
@@ -145,7 +145,8 @@ def _by_labels(values: xr.DataArray, on_graph: bool) -> xr.DataArray:
         for name, coordinate in values.coords.items()
         if name != dim and coordinate.ndim == 1 and coordinate.dtype.kind in "iuOUS"
     ]
-    beside = [name for name in beside if name == f"{values.name}_area"] or beside
+    if (own := f"{values.name}_area") in beside:
+        return values.swap_dims({dim: own})
     if beside and (counts or by_pymc):
         if any(not np.array_equal(values[name], values[beside[0]]) for name in beside):
             raise ValueError(

@@ -91,6 +91,18 @@ def test_rows_in_any_order_are_mapped_on_their_own_areas(gaps):
         plt.close(ax.figure)
 
 
+def test_rows_on_the_map_s_dimension_in_another_order_warn_and_are_mapped_rightly():
+    order, shapes = np.roll(range(9), 4), squares(3, 3).set_axis(IDS)
+    rows = {"X": X.to_numpy()[order], "area": np.array(IDS)[order], "observed": Y[order]}
+    with pm.Model(coords={"county": IDS}):
+        with pytest.warns(pmi.ReliabilityWarning, match="'county' labels the rows 'a', 'b'.*'f'"):
+            likelihood(dims="county", **rows)
+        replicates = pmi.sample_posterior_predictive(taus()).posterior_predictive["y"]
+    ax = pmi.plot_map(replicates[0, 0].copy(data=Y[order]), shapes)
+    np.testing.assert_allclose(ax.collections[0].get_array(), Y)
+    plt.close(ax.figure)
+
+
 def test_draws_that_have_passed_may_gain_variables_but_not_change_their_model():
     with pm.Model() as model:
         likelihood()
