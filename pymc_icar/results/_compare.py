@@ -1,12 +1,15 @@
 """Fits and model blocks compared by leave-one-out, whatever the order of their rows."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import arviz as az
+import numpy as np
 import pandas as pd
 
-from pymc_icar.results._cross_validation import in_area_order
+from pymc_icar._messages import listing
+from pymc_icar.results._cross_validation import areas_and_responses, reordered
 from pymc_icar.results._fit import Fit
 
 
@@ -17,7 +20,9 @@ def compare_loo(models: Mapping[str, Any], **kwargs: Any) -> pd.DataFrame:
     ----------
     models : dict
         By name: a :class:`Fit`, the draws of a model block after :func:`compute_log_likelihood`,
-        or the pointwise ``az.loo`` of those. All must be of the same rows, with the same ids.
+        or the pointwise ``az.loo`` of those. Draws after ``pm.compute_log_likelihood``, as of
+        counts, serve if their rows are labelled with their areas' ids. All must be of the same
+        responses, with the same ids.
     **kwargs
         For ``az.compare``.
 
@@ -27,12 +32,51 @@ def compare_loo(models: Mapping[str, Any], **kwargs: Any) -> pd.DataFrame:
 
         pmi.compare_loo({"block": pmi.compute_log_likelihood(idata, model=model), "fit": fit})
     """
-    return az.compare(
-        {name: in_area_order(name, _loo(each)) for name, each in models.items()}, **kwargs
-    )
+    if not isinstance(models, Mapping):
+        raise TypeError(
+            f"models must be a dict by name, such as {{'block': idata, 'fit': fit}}, not a "
+            f"{type(models).__name__}."
+        )
+    models = {name: each.loo() if isinstance(each, Fit) else each for name, each in models.items()}
+    rows = {name: _sorted_rows(name, each) for name, each in models.items()}
+    for first, second in pairwise(rows):
+        if difference := _difference(rows[first], rows[second]):
+            raise ValueError(f"The rows of {first!r} and {second!r} do not pair up: {difference}")
+    results = {
+        name: reordered(_loo(each), rows[name].index.to_numpy()) for name, each in models.items()
+    }
+    return az.compare(results, **kwargs)
 
 
 def _loo(model: Any) -> Any:
-    if isinstance(model, Fit):
-        return model.loo()
     return az.loo(model, pointwise=True) if hasattr(model, "log_likelihood") else model
+
+
+def _sorted_rows(name: str, model: Any) -> pd.DataFrame:
+    if (rows := areas_and_responses(model)) is None:
+        raise ValueError(
+            f"The areas of the rows of {name!r} are not known. Pass a Fit, or the draws of one map "
+            "with their observed_data, after pmi.compute_log_likelihood for a MarginalICAR or "
+            "ProperCAR and after pm.compute_log_likelihood for other likelihoods."
+        )
+    return rows.sort_values(["area", "y"])
+
+
+def _difference(one: pd.DataFrame, other: pd.DataFrame) -> str | None:
+    """With its remedy."""
+    if len(one) != len(other):
+        return f"they have {len(one)} and {len(other)} responses. Fit both to the same rows."
+    # Some samplers keep their data in single precision.
+    differs = ~np.isclose(one["y"].to_numpy(float), other["y"].to_numpy(float), 1e-6, 0)
+    if not differs.any():
+        return None
+    if not np.array_equal(one["area"], other["area"]):
+        return (
+            f"one has the areas {listing(one['area'], 4)} and the other "
+            f"{listing(other['area'], 4)}. Give both the same ids; in a block, label the "
+            "likelihood's dimension with them."
+        )
+    return (
+        f"the responses differ in the areas {listing(one['area'][differs].unique(), 4)}. Densities "
+        "of different responses, such as y and log(y), do not compare. Fit both to the same one."
+    )

@@ -15,9 +15,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_icar._compat import DATA_TREES, groups_of, set_group, with_fields
-from pymc_icar._idata import storable_labels
+from pymc_icar._idata import SAMPLE_DIMS, storable_labels
 from pymc_icar.data._data import RegressionData
-from pymc_icar.graph._ids import ascending, comparable
+from pymc_icar.graph._ids import ascending, comparable, is_numbering
 from pymc_icar.results._smoothing import loo_in_pieces
 
 _KEY = "pymc_icar_rows"
@@ -53,24 +53,41 @@ def _pointwise(result: Any) -> Any:
     return next((getattr(result, name) for name in _POINTWISE if hasattr(result, name)), None)
 
 
-def _rows_of(model: Any) -> pd.DataFrame | None:
-    """Of a result or of draws, in their order. One from elsewhere has labels and no columns."""
+def _densities(model: Any) -> xr.DataArray | None:
+    """Of a result or of draws, if they are of one map."""
     densities = _pointwise(model)
     if densities is None and hasattr(model, "log_likelihood"):
         variables = model.log_likelihood.data_vars
         densities = next(iter(variables.values())) if len(variables) == 1 else variables.get("y")
-    dims = [
-        dim
-        for dim in getattr(densities, "indexes", ())
-        if dim in ("area", "row") or _KEY in densities[dim].encoding
-    ]
-    if densities is None or len(dims) != 1:
+    dims = set(getattr(densities, "dims", ())).difference(SAMPLE_DIMS)
+    return densities if len(dims) == 1 else None
+
+
+def _row_dim(densities: xr.DataArray) -> Any:
+    return next(dim for dim in densities.dims if dim not in SAMPLE_DIMS)
+
+
+def _labels(densities: xr.DataArray) -> pd.Index:
+    """A block's rows go by a coordinate such as y_area, if they have one."""
+    dim = _row_dim(densities)
+    for name, coordinate in densities.coords.items():
+        if name != dim and str(name).endswith("_area") and coordinate.dims == (dim,):
+            return pd.Index(coordinate.to_numpy())
+    return densities.get_index(dim)
+
+
+def _rows_of(model: Any) -> pd.DataFrame | None:
+    """Of a result or of draws, in their order. One from elsewhere has labels and no columns."""
+    if (densities := _densities(model)) is None:
         return None
-    labels, rows = densities.indexes[dims[0]], densities[dims[0]].encoding.get(_KEY)
-    known = rows is not None and rows.table.index.is_unique and labels.isin(rows.table.index).all()
-    return (rows.table.loc[labels] if known else pd.DataFrame(index=labels)).set_axis(
-        comparable(labels)
-    )
+    dim, labels = _row_dim(densities), _labels(densities)
+    own, rows = densities.get_index(dim), densities[dim].encoding.get(_KEY)
+    if rows is not None and rows.table.index.is_unique and own.isin(rows.table.index).all():
+        return rows.table.loc[own].set_axis(comparable(labels))
+    merely_count = is_numbering(labels) and labels.is_monotonic_increasing
+    if merely_count and dim not in ("area", "row"):
+        return None
+    return pd.DataFrame(index=comparable(labels))
 
 
 def _pair_up(one: pd.DataFrame, other: pd.DataFrame) -> bool:
@@ -83,8 +100,8 @@ def _pair_up(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     if np.array_equal(first, second) or np.allclose(one["y"], other["y"], 1e-6, 0):
         return True
     # Otherwise one response may be a rate or a residual of the other, but not the other reordered.
-    reordered = np.allclose(np.sort(one["y"]), np.sort(other["y"]), 1e-6, 0)
-    return same_labels and np.array_equal(one["area"], other["area"]) and not reordered
+    shuffled = np.allclose(np.sort(one["y"]), np.sort(other["y"]), 1e-6, 0)
+    return same_labels and np.array_equal(one["area"], other["area"]) and not shuffled
 
 
 def _check_pairs(models: dict[Any, Any]) -> None:
@@ -99,17 +116,23 @@ def _check_pairs(models: dict[Any, Any]) -> None:
             )
 
 
-def in_area_order(name: Any, result: Any) -> Any:
-    """A copy of a pointwise result, with its rows sorted by area and then by response."""
-    rows = _rows_of(result)
-    if rows is None or "y" not in rows or (pointwise := _pointwise(result)) is None:
-        raise ValueError(
-            f"The areas of the rows of {name!r} are not known. Pass a Fit, or the draws of one map "
-            "after pmi.compute_log_likelihood, which has to be called again on draws from a file."
-        )
-    rows = rows.reset_index(drop=True).sort_values(["area", "y"])
-    ordered = xr.DataArray(pointwise.to_numpy()[rows.index], {"row": np.arange(len(rows))})
-    ordered["row"].encoding[_KEY] = ordered.encoding[_KEY] = _Rows(rows.reset_index(drop=True))
+def areas_and_responses(model: Any) -> pd.DataFrame | None:
+    """Of each row of a result or of draws. Draws from a file, or from PyMC alone, have labels."""
+    if (rows := _rows_of(model)) is not None and "y" in rows:
+        return rows.reset_index(drop=True)
+    densities = _densities(model)
+    observed = getattr(model, "observed_data", {})
+    if densities is None or densities.name not in observed:
+        return None
+    y, dim = observed[densities.name], _row_dim(densities)
+    if y.dims != (dim,) or not y.get_index(dim).equals(densities.get_index(dim)):
+        return None
+    return pd.DataFrame({"area": comparable(_labels(densities)), "y": y.to_numpy()})
+
+
+def reordered(result: Any, order: np.ndarray) -> Any:
+    """A copy of a pointwise result, with its rows in this order and numbered."""
+    ordered = xr.DataArray(_pointwise(result).to_numpy()[order], {"row": np.arange(len(order))})
     return with_fields(result, {"elpd_i" if DATA_TREES else "loo_i": ordered})
 
 

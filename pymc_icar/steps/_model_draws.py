@@ -199,7 +199,8 @@ def _checked_groups(idata: Any) -> dict[str, xr.Dataset]:
     if "posterior" not in groups or not all(groups["posterior"].sizes.get(d) for d in SAMPLE_DIMS):
         raise ValueError(
             "idata has no posterior group with the dimensions chain and draw. Pass what pm.sample "
-            "returns; to keep one chain, select it with a list, as .sel(chain=[0])."
+            "returns, and not one group of it; to keep one chain, select it with a list, as "
+            ".sel(chain=[0])."
         )
     return groups
 

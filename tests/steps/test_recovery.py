@@ -230,10 +230,36 @@ def test_compare_loo_pairs_rows_in_any_order(layout):
     models = {"draws": idata, "result": az.loo(idata, pointwise=True), "fit": fit}
     np.testing.assert_allclose(pmi.compare_loo(models, method="pseudo-BMA")["dse"], 0, atol=1e-5)
     other = case.assign(y=case.table["y"][::-1].to_numpy()).fit(chains=2, draws=200)
-    with pytest.raises(ValueError, match="do not pair up"):
-        pmi.compare_loo({"block": idata, "other": other})
+    logs = case.assign(y=np.exp(case.table["y"] / 9)).fit(chains=2, draws=200)
+    for each in other, logs:
+        with pytest.raises(ValueError, match="do not pair up: the responses differ in the areas"):
+            pmi.compare_loo({"block": idata, "other": each})
+    with pytest.raises(TypeError, match=r"dict by name.*not a list"):
+        pmi.compare_loo([idata, fit])
     with pytest.raises(ValueError, match="areas of the rows of 'bare' are not known"):
         pmi.compare_loo({"bare": posterior_of(tau=[1]), "fit": fit})
+
+
+@pytest.mark.parametrize("dim", ["county", "y_dim_0"])
+def test_draws_from_a_file_or_from_pymc_alone_are_paired_by_their_labels(dim, tmp_path):
+    case = simulate(GRAPHS["irregular"])
+    ids = np.random.default_rng(0).permutation(30) + 100
+    case = Case(case.formula, case.table.set_axis(ids), pmi.ArealGraph(case.graph, ids))
+    fit = case.fit(chains=2, draws=200)
+    theirs, groups = fit.loo(), groups_of(fit.idata)
+    labels = {dim: ids} if dim == "county" else {dim: range(30), "y_area": (dim, ids)}
+    for name in "log_likelihood", "observed_data":
+        groups[name] = groups[name].rename(area=dim).assign_coords(labels)
+    make_idata(groups).to_netcdf(tmp_path / "draws.nc")
+    idata = az.from_netcdf(tmp_path / "draws.nc")
+    for each in idata, az.loo(idata, pointwise=True):
+        with pytest.raises(ValueError, match=r"do not pair up.*pmi\.compare_loo"):
+            az.compare({"block": each, "fit": theirs})
+    table = pmi.compare_loo({"block": idata, "fit": fit}, method="pseudo-BMA")
+    np.testing.assert_allclose(table["dse"], 0, atol=1e-5)
+    numbered = simulate(GRAPHS["irregular"]).fit(chains=2, draws=200)
+    with pytest.raises(ValueError, match=r"one has the areas '100', .* and the other '0', "):
+        pmi.compare_loo({"block": idata, "fit": numbered})
 
 
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # within ArviZ
