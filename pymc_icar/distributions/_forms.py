@@ -7,9 +7,11 @@ import pytensor.tensor as pt
 
 from pymc_icar._covariates import check_rows
 from pymc_icar.distributions._base import Tensor, constant_value
+from pymc_icar.distributions._callback import with_last
 from pymc_icar.distributions._layout import Layout
 from pymc_icar.distributions._series import interpolate
 from pymc_icar.distributions._smooth import Smooth
+from pymc_icar.distributions._sum_zero import roughness
 from pymc_icar.engines._design import independent
 from pymc_icar.engines._table import LOG_DET, ROOT, Table
 
@@ -119,11 +121,9 @@ class Solved:
         rows = self._layout.rows
         residual = mean_of(mean) if value is None else value - self._layout.offset - mean_of(mean)
         residual = pt.specify_shape(residual, (*[None] * (residual.ndim - 1), rows.n))
-        residual, tau = residual + pt.zeros_like(tau)[..., None], tau[..., None]
+        residual = residual + pt.zeros_like(tau)[..., None]
         sources = pt.zeros((*tuple(residual.shape)[:-1], rows.laplacian.n))
         sources = sources[..., rows.area].inc(rows.weights * residual)
-        packed = pt.concatenate([sources, tau + pt.zeros_like(sources[..., :1])], axis=-1)
-        effect, (first, second, weights) = Smooth(rows)(packed), rows.laplacian.edges
+        effect = Smooth(rows)(with_last(sources, tau))
         misfit = pt.sum(rows.weights * (residual - effect[..., rows.area]) ** 2, axis=-1)
-        steps = effect[..., first] - effect[..., second]
-        return misfit + pt.sum(tau * weights * steps**2, axis=-1)
+        return misfit + tau * roughness(rows.laplacian, effect)
