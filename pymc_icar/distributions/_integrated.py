@@ -30,7 +30,7 @@ from pymc_icar.distributions._marginal_rv import MarginalRV, draw_map, expected_
 from pymc_icar.distributions._precision import widen
 from pymc_icar.distributions._series import interpolate
 from pymc_icar.engines._table import Table, to_series
-from pymc_icar.gaussian._exact import theta_given_variance, variance_given_psi
+from pymc_icar.gaussian._exact import draw_given_psi
 from pymc_icar.gaussian._posterior import check_proper
 
 
@@ -77,10 +77,9 @@ def draw_integrated(
             "improper, or nearly so. Give tau a prior that falls off at both ends, such as "
             "ReferencePrior."
         )
-    variance = variance_given_psi(table, psi, last) if draws_sigma2 else last / design.scale**2
-    return design.beta(
-        theta_given_variance(table, psi, variance, normals)
-    ), design.scale**2 * variance
+    last = last if draws_sigma2 else last / design.scale**2
+    theta, variance = draw_given_psi(table, psi, normals, last, draws_sigma2)
+    return design.beta(theta), design.scale**2 * variance
 
 
 @dataclass(frozen=True, eq=False)

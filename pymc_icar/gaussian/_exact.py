@@ -16,24 +16,22 @@ from pymc_icar.gaussian._parameters import MixtureOverPsi
 from pymc_icar.gaussian._posterior import Posterior
 
 
-def variance_given_psi(table: Table, psi: np.ndarray, chi_square: np.ndarray) -> np.ndarray:
-    """With theta integrated out, it is the sum of squares over a chi-square."""
-    parts = chunks(len(psi), table.series.shape[2])
-    return (
-        np.concatenate([table.statistics(psi[part]).sum_of_squares for part in parts]) / chi_square
-    )
+def draw_given_psi(
+    table: Table, psi: np.ndarray, normals: np.ndarray, last: np.ndarray, draws_variance: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """theta under a flat prior, from a row of standard normals for each psi, and the variance.
 
-
-def theta_given_variance(
-    table: Table, psi: np.ndarray, variance: np.ndarray, normals: np.ndarray
-) -> np.ndarray:
-    """Under a flat prior, from a row of standard normals for each psi."""
-    theta = np.empty(normals.shape)
+    `last` is a chi-square, by which the sum of squares is divided, or else the variance itself.
+    """
+    theta, variance = np.empty(normals.shape), np.array(last, float)
     for part in track(chunks(len(psi), table.series.shape[2]), "Drawing"):
-        root = table.statistics(psi[part]).root
+        statistics = table.statistics(psi[part])
+        if draws_variance:
+            variance[part] = statistics.sum_of_squares / last[part]
+        root = statistics.root
         shifted = root[:, :-1, -1] + np.sqrt(variance[part, None]) * normals[part]
         theta[part] = np.linalg.solve(root[:, :-1, :-1], shifted[..., None])[..., 0]
-    return theta
+    return theta, variance
 
 
 class ExactPosterior:
@@ -70,9 +68,8 @@ class ExactPosterior:
         count = shape[0] * shape[1]
         psi = self._psi.quantile(rng.random(count))
         chi_square = rng.chisquare(self._posterior.dof, count)
-        variance = variance_given_psi(self.table, psi, chi_square)
         normals = rng.standard_normal((count, self.table.engine.p))
-        theta = theta_given_variance(self.table, psi, variance, normals)
+        theta, variance = draw_given_psi(self.table, psi, normals, chi_square, draws_variance=True)
         return Draws(theta.reshape(*shape, -1), np.log(variance).reshape(shape), psi.reshape(shape))
 
     def effect_nodes(self) -> EffectNodes:

@@ -12,7 +12,6 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_icar.engines._table import Table
-from pymc_icar.gaussian._exact import variance_given_psi
 from pymc_icar.gaussian._sgs import SWEEPS_PER_DRAW, Chain
 from pymc_icar.steps._conditionals import Conditionals
 from pymc_icar.steps._structure import Unsuitable, current_data, read_structure, table_for
@@ -161,7 +160,8 @@ class SGS(BlockedStep):
     def _draw_log_variance(self, psi: float) -> float:
         """Afresh for each step, since another step may have moved what it depends on."""
         chi_square = self.rng.chisquare(self._table.engine.n - self._table.engine.p, 1)
-        return float(np.log(variance_given_psi(self._table, np.array([psi]), chi_square)[0]))
+        squares = self._table.statistics(np.array([psi])).sum_of_squares
+        return float(np.log(squares / chi_square)[0])
 
     @property
     def _log_unit(self) -> float:
