@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from formulaic import model_matrix
 from scipy.spatial import Delaunay
 
 import pymc_icar as pmi
+from pymc_icar.graph._use import laplacian_of
 
 
 @dataclass(frozen=True)
@@ -35,21 +35,34 @@ class Problem:
         return X.to_numpy(dtype=float), y.to_numpy(dtype=float)[:, 0]
 
 
-def simulated(name: str, build: Callable[[], pmi.ArealGraph], covariates: int) -> Problem:
-    """Standard normal covariates, every coefficient 1, sigma2 = 1 and tau = 0.5."""
-    laplacian, rng = build().laplacian, np.random.default_rng(2021)
-    n = laplacian.shape[0]
-    # With B the incidence matrix, B'z has covariance H, so H+ B'z has covariance H+.
-    edges = sp.triu(laplacian, 1, format="coo")
-    noise = np.sqrt(-edges.data) * rng.standard_normal(edges.nnz)
-    source = np.bincount(edges.row, noise, n) - np.bincount(edges.col, noise, n)
-    field, failed = sp.linalg.cg(laplacian, source, rtol=1e-6, maxiter=10 * n)
-    if failed:
-        raise RuntimeError("The simulated field did not converge.")
-    table = pd.DataFrame(rng.standard_normal((n, covariates))).add_prefix("x")
+def _icar(tau: float, graph: pmi.ArealGraph, rng: np.random.Generator) -> np.ndarray:
+    return laplacian_of(graph).field_from_edge_noise(rng.standard_normal(graph.n_edges)) / tau**0.5
+
+
+def _waves(graph: pmi.ArealGraph, _: np.random.Generator) -> np.ndarray:
+    """Far smoother than any ICAR effect. For Delaunay graphs."""
+    east, north = delaunay_points(graph.n).T
+    return 2 * np.sin(12 * east) * np.cos(9 * north)
+
+
+SIGNALS = {
+    "tau = 0.01": partial(_icar, 0.01),
+    "tau = 0.5": partial(_icar, 0.5),
+    "tau = 3": partial(_icar, 3.0),
+    "a smooth signal": _waves,
+    "pure noise": lambda *_: 0.0,
+}
+
+
+def simulated(
+    name: str, build: Callable[[], pmi.ArealGraph], covariates: int, signal: str = "tau = 0.5"
+) -> Problem:
+    """Standard normal covariates, every coefficient 1 and sigma2 = 1."""
+    graph, rng = build(), np.random.default_rng(2021)
+    effect = SIGNALS[signal](graph, rng)
+    table = pd.DataFrame(rng.standard_normal((graph.n, covariates))).add_prefix("x")
     formula = "y ~ " + " + ".join(table)
-    effect = (field - field.mean()) / np.sqrt(0.5)
-    y = 1 + table.sum(axis=1) + effect + rng.standard_normal(n)
+    y = 1 + table.sum(axis=1) + effect + rng.standard_normal(graph.n)
     return Problem(name, formula, table.assign(y=y), build)
 
 
@@ -58,16 +71,20 @@ def lattice(side: int, covariates: int = 2) -> Problem:
     return simulated(f"{side} x {side} lattice", build, covariates)
 
 
+def delaunay_points(areas: int) -> np.ndarray:
+    """Uniform and in no order, which is the worst case for the memory cache."""
+    return np.random.default_rng(1).random((areas, 2))
+
+
 def delaunay_edges(areas: int) -> np.ndarray:
-    """Of uniform points in no order, which is the worst case for the memory cache."""
-    triangles = Delaunay(np.random.default_rng(1).random((areas, 2))).simplices
+    triangles = Delaunay(delaunay_points(areas)).simplices
     sides = np.column_stack([triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()])
     return np.unique(np.sort(sides, axis=1), axis=0)
 
 
-def delaunay(areas: int, covariates: int = 8) -> Problem:
+def delaunay(areas: int, covariates: int = 8, signal: str = "tau = 0.5") -> Problem:
     build = partial(pmi.ArealGraph.from_edges, delaunay_edges(areas))
-    return simulated(f"Delaunay graph of {areas:,} areas", build, covariates)
+    return simulated(f"Delaunay graph of {areas:,} areas", build, covariates, signal)
 
 
 def data_folder(name: str) -> Path:

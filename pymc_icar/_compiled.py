@@ -20,7 +20,7 @@ from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 _LANES = 8
-_INTERPRETED = bool(config.DISABLE_JIT)
+INTERPRETED = bool(config.DISABLE_JIT)
 
 
 class _OptionalCache(FunctionCache):
@@ -89,7 +89,7 @@ def _block_products(_: Any, first: Any, second: Any) -> Any:
 @partial(compiled, inline=True)
 def dot(first: np.ndarray, second: np.ndarray) -> float:
     """Over the length of `first`. A plain loop is vectorised only under fastmath."""
-    whole = 0 if _INTERPRETED else len(first) - len(first) % _LANES
+    whole = 0 if INTERPRETED else len(first) - len(first) % _LANES
     total = _block_products(first, second) if whole else 0.0
     for i in range(whole, len(first)):
         total += first[i] * second[i]

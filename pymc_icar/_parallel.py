@@ -2,19 +2,20 @@
 
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from functools import cache
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_icar._cgroups import core_quotas
-from pymc_icar._progress import hide_in_thread
+from pymc_icar._progress import delegating, stop_if_abandoned
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -27,14 +28,41 @@ def cores() -> int:
 
 
 @cache
-def _native_pools() -> ThreadpoolController:
-    """Kept, because finding the libraries takes as long as a small fit."""
-    return ThreadpoolController()
+def _blas_libraries() -> ThreadpoolController:
+    """Kept, because finding them takes as long as a small fit."""
+    # SciPy has a BLAS of its own, which is found only once it is loaded.
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api="blas")
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """For work in many small products, between which BLAS's own threads would spin."""
-    return _native_pools().limit(limits=1, user_api="blas")
+class _OneThread:
+    """The limit belongs to the process, so the first to enter sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._inside = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = _blas_libraries().limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    """For many small products, between which BLAS's threads would spin; and to fix the rounding."""
+    return _ONE_THREAD
 
 
 def prepare_for_threads() -> None:
@@ -50,24 +78,23 @@ def prepare_for_threads() -> None:
 def ordered_map(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
     """Like map, with at most `workers` items under way, so that memory stays bounded."""
     prepare_for_threads()
-    pool = ThreadPoolExecutor(workers, initializer=hide_in_thread)
     pending: deque[Future[U]] = deque()
 
     def oldest() -> U:
         # Short waits, because on Windows a long one does not see Ctrl-C.
         while not wait([pending[0]], timeout=0.1).done:
-            pass
+            stop_if_abandoned()
         return pending.popleft().result()
 
     # BLAS's own threads would spin on the cores that the workers need.
-    limit = _native_pools().limit(limits=1 if workers > 1 else None, user_api="blas")
-    try:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) == workers:
+    with delegating() as become_worker, one_blas_thread():
+        pool = ThreadPoolExecutor(workers, initializer=become_worker)
+        try:
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) == workers:
+                    yield oldest()
+            while pending:
                 yield oldest()
-        while pending:
-            yield oldest()
-    finally:
-        pool.shutdown(wait=not pending, cancel_futures=True)
-        limit.restore_original_limits()
+        finally:
+            pool.shutdown(wait=not pending, cancel_futures=True)

@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 _QUIET_SECONDS = 1.0
 _SHOWN = ContextVar("progress_is_shown", default=True)
+_ABANDONED: ContextVar[tuple[threading.Event, ...]] = ContextVar("work_is_abandoned", default=())
 
 
 def is_shown() -> bool:
@@ -33,9 +34,33 @@ def showing(enabled: bool) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
-def hide_in_thread() -> None:
-    """For a worker: the thread that waits for it shows the progress."""
-    _SHOWN.set(False)
+class _Abandoned(BaseException):
+    """Ends a worker whose result nobody waits for."""
+
+
+@contextmanager
+def delegating() -> Iterator[Callable[[], None]]:
+    """Yield what each worker thread calls first. On leaving, their unfinished work is abandoned.
+
+    The thread that waits for the workers shows the progress, and is the one that Ctrl-C reaches.
+    """
+    own = threading.Event()
+    events = (*_ABANDONED.get(), own)
+
+    def become_worker() -> None:
+        _SHOWN.set(False)
+        _ABANDONED.set(events)
+
+    try:
+        yield become_worker
+    finally:
+        own.set()
+
+
+def stop_if_abandoned() -> None:
+    """For long work to call now and then, since it may be in a worker."""
+    if any(event.is_set() for event in _ABANDONED.get()):
+        raise _Abandoned
 
 
 def obeys_progressbar(function: Callable[P, T]) -> Callable[P, T]:
@@ -112,22 +137,23 @@ def track(items: Sequence[T], description: str) -> Iterator[T]:
 def interruptible(work: Callable[[], T], description: str, long: bool = True) -> T:
     """Run a native call that releases the GIL in a thread, so that Ctrl-C returns at once.
 
-    The call itself cannot be cancelled: it ends unheeded, or with the process. Work that is not
-    `long` is simply called.
+    The call itself ends at its next `stop_if_abandoned`, unheeded, or with the process. Work that
+    is not `long` is simply called.
     """
     if not long:
         return work()
     outcome: Future[T] = Future()
 
-    def run() -> None:
-        hide_in_thread()
+    def run(become_worker: Callable[[], None]) -> None:
+        become_worker()
         try:
             outcome.set_result(work())
         except BaseException as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
-    with progress(description) as advance:
+    with delegating() as become_worker, progress(description) as advance:
+        threading.Thread(target=run, args=[become_worker], daemon=True).start()
         while not wait([outcome], timeout=0.1).done:
+            stop_if_abandoned()
             advance()
     return outcome.result()

@@ -6,7 +6,6 @@ import pytest
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
 
-from tests.marks import slow
 from tests.pymc_use import watching
 
 # A core for each worker. NumPy reads these when it is first imported, so not above.
@@ -76,15 +75,6 @@ def pytest_runtest_call(item):
     return (yield from _watched(item))
 
 
-@pytest.fixture(scope="module", params=["spectral", "qdldl", slow("cholmod")])
+@pytest.fixture(scope="module", params=["spectral", "sparse"])
 def engine(request):
-    """The value for engine=, with each sparse solver in turn."""
-    if request.param == "spectral":
-        yield "spectral"
-        return
-    if request.param == "cholmod":
-        pytest.importorskip("cvxopt", reason="the cholmod extra is not installed")
-    with pytest.MonkeyPatch.context() as patch:
-        least = 0 if request.param == "cholmod" else float("inf")
-        patch.setattr("pymc_icar.graph._cholesky.CHOLMOD_FROM_AREAS", least)
-        yield "sparse"
+    return request.param

@@ -14,6 +14,7 @@ PACKAGE = Path(pmi.__file__).parent
 # From the bottom up. The modules beside the folders, here "", serve them all.
 LAYERS = [
     [""],
+    ["cholesky"],
     ["graph"],
     ["engines"],
     ["gaussian", "latent", "autologistic", "data"],

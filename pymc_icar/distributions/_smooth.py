@@ -8,18 +8,25 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply
 
 from pymc_icar._compat import define_gradient
+from pymc_icar._pickling import without
 from pymc_icar.distributions._base import Tensor
 from pymc_icar.distributions._callback import Callback, jax_callback, on_compile
 from pymc_icar.engines._rows import Rows
 
 
 class _Solver:
+    _latest: tuple[float, Any] = np.nan, None
+    """A gradient asks again for the factor that the density just used."""
+
     def __init__(self, rows: Rows) -> None:
         from pymc_icar.graph._sum_zero import SumZeroPrecision
 
         self._lattice = rows.laplacian.lattice if rows.plain else None
         if self._lattice is None:
             self._precision = SumZeroPrecision(rows.laplacian, rows.mass)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without(vars(self), "_latest")
 
     def smooth(self, packed: np.ndarray) -> np.ndarray:
         sources, tau = packed[..., :-1], np.clip(packed[..., -1], 1e-100, 1e100)
@@ -28,8 +35,11 @@ class _Solver:
             return lattice.to_areas(shares * lattice.to_modes(sources))
         result = np.full(sources.shape, np.nan)
         for value in np.unique(tau[~np.isnan(tau)]):
-            with self._precision.at(value) as factor:
-                result[tau == value] = factor.solve(sources[tau == value].T).T
+            at, factor = self._latest
+            if at != value:
+                factor = self._precision.at(value)
+                self._latest = value, factor
+            result[tau == value] = factor.solve(sources[tau == value].T).T
         return result
 
 

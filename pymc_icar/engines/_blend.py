@@ -77,11 +77,9 @@ def _sparse(laplacian: Laplacian) -> _Determinant:
     precision = SumZeroPrecision(laplacian, np.ones(laplacian.n))
 
     def log_det(tau: float) -> float:
-        with precision.at(tau) as factor:
-            return factor.log_det
+        return precision.at(tau).log_det
 
     def trace() -> float:
-        with precision.at(1.0, with_mass=False) as factor:
-            return factor.variances().sum()
+        return precision.at(1.0, with_mass=False).variances().sum()
 
     return _Determinant(log_det, run_sparse(trace, laplacian.n), precision.workers)

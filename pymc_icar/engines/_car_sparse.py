@@ -14,20 +14,19 @@ import scipy.sparse as sp
 from pymc_icar._messages import ReliabilityWarning, warn
 from pymc_icar._parallel import ordered_map
 from pymc_icar._progress import progress
+from pymc_icar.cholesky._factor import Factor
+from pymc_icar.cholesky._forms import QuadraticForms
 from pymc_icar.engines._car_block import DEEPEST_SOLVE, Block, OfDepth, RhoRange
 from pymc_icar.engines._series import Series
 from pymc_icar.graph._adjacency import Adjacency
-from pymc_icar.graph._cholesky import Cholesky
-from pymc_icar.graph._kernels import solve_factored
 from pymc_icar.graph._pencil import Pencil
-from pymc_icar.graph._selected import selected_inverse
 
 # Deep enough that only null modes still move the determinant, and rounding error does not yet.
 _PROBES = np.array([25.0, 27.0])
 _LATEST_TAIL = 19.0
 
-AtFactor = Callable[[float, Cholesky, np.ndarray], np.ndarray]
-"""A row of numbers from s, a factor of Q and its pivots."""
+AtFactor = Callable[[float, Factor], np.ndarray]
+"""A row of numbers from s and a factor of Q."""
 
 
 @dataclass(frozen=True)
@@ -67,8 +66,7 @@ class SparseBlock(Block):
         pencil = self.adjacency.pencil
 
         def one(value: float) -> np.ndarray:
-            with pencil.at(self._rho(side * value)) as factor:
-                return function(np.exp(-value), *factor)
+            return function(np.exp(-value), pencil.at(self._rho(side * value)))
 
         rows = []
         with progress("Factorising", len(depth)) as advance:
@@ -77,8 +75,8 @@ class SparseBlock(Block):
                 advance()
         return np.array(rows)
 
-    def _log_det(self, ties: int, s: float, _: Cholesky, pivots: np.ndarray) -> np.ndarray:
-        return np.array([np.log(pivots).sum() + self.n * np.log1p(s) - ties * np.log(s)])
+    def _log_det(self, ties: int, s: float, factor: Factor) -> np.ndarray:
+        return np.array([factor.log_det + self.n * np.log1p(s) - ties * np.log(s)])
 
     def _tail(self, side: int) -> tuple[int, float]:
         """The number of null modes, and a depth from which the others' shares are below half."""
@@ -121,37 +119,25 @@ class SparseBlock(Block):
         return result
 
     def gram(self, side: int, columns: np.ndarray) -> OfDepth:
-        def flat(s: float, cholesky: Cholesky, _: np.ndarray) -> np.ndarray:
-            return s / (1 + s) * (columns.T @ cholesky.solve(columns)).ravel()
+        def flat(s: float, factor: Factor) -> np.ndarray:
+            return s / (1 + s) * (columns.T @ factor.solve(columns)).ravel()
 
         return _SparseGram(self._tabulate(side, flat), columns.shape[1])
 
     def solve(self, psi: float, columns: np.ndarray) -> np.ndarray:
-        with self.adjacency.pencil.at(self._rho(psi)) as (cholesky, _):
-            return cholesky.solve(columns)
+        return self.adjacency.pencil.at(self._rho(psi)).solve(columns)
 
     def variances(self, loadings: sp.csr_array) -> Callable[[float], np.ndarray]:
         pencil = Pencil(self.adjacency.weights, loadings.T @ loadings)
-
-        def at(psi: float) -> np.ndarray:
-            with pencil.at(self._rho(psi)) as (cholesky, _):
-                inverse = selected_inverse(cholesky.triangle())
-            return (loadings @ inverse).multiply(loadings).sum(axis=1)
-
-        return at
+        forms = QuadraticForms(pencil.analysis, loadings)
+        return lambda psi: forms.of_inverse(pencil.at(self._rho(psi)))
 
     def draw(self, psi: np.ndarray, sources: np.ndarray, noise: np.ndarray) -> np.ndarray:
         pencil, result = self.adjacency.pencil, np.empty(noise.shape)
 
         def draw_at(value: float) -> None:
-            with pencil.at(self._rho(value)) as (cholesky, _):
-                starts, rows, values, pivots, order = triangle = cholesky.triangle()
-            # The factor times normals has covariance Q, and Q^-1 Q Q^-1 = Q^-1.
-            scaled = np.sqrt(pivots)[:, None] * noise[psi == value].T
-            lower = sp.csc_array((values, rows, starts), shape=(self.n, self.n))
-            target = sources[psi == value].T.copy()
-            target[order] += scaled + lower @ scaled
-            result[psi == value] = solve_factored(*triangle, target).T
+            factor, own = pencil.at(self._rho(value)), psi == value
+            result[own] = (factor.solve(sources[own].T) + factor.draw(noise[own].T)).T
 
         for _ in ordered_map(draw_at, np.unique(psi), pencil.workers):
             pass

@@ -49,15 +49,15 @@ class SparseEngine(ICAREngine):
         """log pdet H, and about the largest eigenvalue of A H+ A' by the power method."""
         root = np.sqrt(self.design.rows.mass)[:, None]
         vector = np.random.default_rng(0).standard_normal(root.shape)
-        with self._precision.at(1.0, with_mass=False) as factor:
-            for _ in range(5):
-                vector = root * factor.solve(root * vector / np.linalg.norm(vector))
-            return factor.log_det, 1.5 * float(np.linalg.norm(vector))
+        factor = self._precision.at(1.0, with_mass=False)
+        for _ in range(5):
+            vector = root * factor.solve(root * vector / np.linalg.norm(vector))
+        return factor.log_det, 1.5 * float(np.linalg.norm(vector))
 
     def _exact(self, psi: float) -> tuple[float, np.ndarray]:
         laplacian, mass, tau = self.design.rows.laplacian, self.design.rows.mass, np.exp(psi)
-        with self._precision.at(tau) as factor:
-            smoothed = factor.solve(self._sources)
+        factor = self._precision.at(tau)
+        smoothed = factor.solve(self._sources)
         # The minimum of a penalised fit: a sum of squares, and second order in the solve's error.
         misfit = np.sqrt(mass)[:, None] * (self._levels - smoothed)
         roughness = smoothed.T @ (laplacian.matrix @ smoothed)
@@ -152,9 +152,9 @@ class SparseEngine(ICAREngine):
 
     def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
         def conditional(tau: float) -> Conditional:
-            with self._precision.at(tau) as factor:
-                smoothed = factor.solve(self._sources)
-                return Conditional(smoothed, factor.variances() if variances else np.empty(0))
+            factor = self._precision.at(tau)
+            smoothed = factor.solve(self._sources)
+            return Conditional(smoothed, factor.variances() if variances else np.empty(0))
 
         return ordered_map(conditional, np.exp(psi), self._precision.workers)
 

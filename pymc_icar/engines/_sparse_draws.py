@@ -48,13 +48,13 @@ def draw_effects(
         target *= sd
         target += sources(group)
         rate = max(tau[-1] / middle - 1, _TOLERANCE)
-        with precision.at(middle) as factor:
-            effects = factor.solve(target)
-            for _ in range(int(np.ceil(np.log(_TOLERANCE) / np.log(rate))) - 1):
-                remainder = laplacian.matrix @ effects
-                remainder *= middle - tau
-                remainder += target
-                effects = factor.solve(remainder)
+        factor = precision.at(middle)
+        effects = factor.solve(target)
+        for _ in range(int(np.ceil(np.log(_TOLERANCE) / np.log(rate))) - 1):
+            remainder = laplacian.matrix @ effects
+            remainder *= middle - tau
+            remainder += target
+            effects = factor.solve(remainder)
         return group, effects.T
 
     groups = _groups(psi, int(np.clip(_MOST_FLOATS // laplacian.n, 1, _MOST_DRAWS)))

@@ -91,12 +91,12 @@ def _extreme_eigenvalue(pencil: Pencil, sign: int) -> float:
     (rough,), vector = eigsh(weights, 1, which=which, v0=start, tol=10 * _ROUGH)
     margin = _ROUGH
     while True:
-        with pencil.at(1 / (rough * (1 + margin))) as (cholesky, pivots):
-            if (pivots > 0).all():
-                inverse = LinearOperator(
-                    weights.shape, lambda x: cholesky.solve(x.reshape(-1, 1)), dtype=float
-                )
-                start = vector[:, 0] + start / np.linalg.norm(start)
-                vector = eigsh(inverse, 1, which="LA", v0=start, tol=1e-12, ncv=12)[1][:, 0]
-                return np.sum(vector * (weights @ vector)) / np.sum(vector * vector)
-        margin *= 4
+        try:
+            factor = pencil.at(1 / (rough * (1 + margin)))
+            break
+        except np.linalg.LinAlgError:
+            margin *= 4
+    inverse = LinearOperator(weights.shape, lambda x: factor.solve(x.reshape(-1, 1)), dtype=float)
+    start = vector[:, 0] + start / np.linalg.norm(start)
+    vector = eigsh(inverse, 1, which="LA", v0=start, tol=1e-12, ncv=12)[1][:, 0]
+    return np.sum(vector * (weights @ vector)) / np.sum(vector * vector)

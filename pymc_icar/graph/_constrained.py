@@ -9,31 +9,21 @@ removes the ties and imposes the constraints. Parts of x that nothing links have
 of K and share the columns of B, so a map in a thousand pieces costs no more than a whole one.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pymc_icar.graph._cholesky import Qdldl, Triangle
-from pymc_icar.graph._kernels import invert_on_pattern
+from pymc_icar.cholesky._analysis import analyse
+from pymc_icar.cholesky._factor import Factor
+from pymc_icar.cholesky._forms import QuadraticForms, pairs_in_rows
 
 
 class Constraints(NamedTuple):
     matrix: sp.csr_array
     anchors: np.ndarray
     """An entry of x for each row, such that holding those at zero also makes the prior proper."""
-
-
-def _pairs(G: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Positions in G.data of every two entries of one row, the earlier first; and that row."""
-    row = np.repeat(np.arange(G.shape[0]), np.diff(G.indptr))
-    later = G.indptr[row + 1] - np.arange(G.nnz)
-    first = np.repeat(np.arange(G.nnz), later)
-    second = first + np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later)
-    return first, second, row[first]
 
 
 def _ranks_within(labels: np.ndarray) -> np.ndarray:
@@ -52,18 +42,17 @@ class ConstrainedPrecision:
         G = sp.csr_array(sp.vstack([contrasts, design], format="csr"))
         G.sort_indices()
         size = G.shape[1]
-        first, second, row = _pairs(G)
+        first, second, row = pairs_in_rows(G)
         keys = G.indices[second].astype(np.int64) * size + G.indices[first]
         keys, entry = np.unique(keys, return_inverse=True)
         self._assembly = sp.csr_array((G.data[first] * G.data[second], (entry, row)))
         self._assembly.resize(len(keys), G.shape[0])
         self.upper = sp.csc_array((np.ones(len(keys)), (keys % size, keys // size)), (size, size))
         self.design = design
-        self._design_pairs = sp.csr_array(self._assembly[:, contrasts.shape[0] :].T)
+        self.analysis = analyse(self.upper)
+        self.forms = QuadraticForms(self.analysis, design)
         self._anchor_entries = self.upper.indptr[constraints.anchors + 1] - 1
         self._pack(constraints)
-        self._idle: list[Qdldl] = []
-        self._reader: tuple[sp.csr_array, sp.csr_array] | None = None
 
     def _pack(self, constraints: Constraints) -> None:
         """Give each constraint a block of K, and a slot in it."""
@@ -93,56 +82,24 @@ class ConstrainedPrecision:
         self.padding = unused[:, :, None] * np.eye(width)
         self.log_det_gram = np.linalg.slogdet((gram + self.padding)[:, :slots, :slots])[1].sum()
 
-    @contextmanager
-    def at(self, weights: np.ndarray) -> Iterator["ConstrainedFactor"]:
-        """Raises LinAlgError if rounding has made the matrix indefinite."""
-        try:
-            cholesky = self._idle.pop()
-        except IndexError:
-            cholesky = Qdldl(self.upper)
-        values = self._assembly @ weights
-        ties = values[self._anchor_entries]
-        values[self._anchor_entries] += ties
-        try:
-            yield ConstrainedFactor(self, cholesky, cholesky.factor(values), ties)
-        finally:
-            self._idle.append(cholesky)
-
-    def reader(self, triangle: Triangle) -> tuple[sp.csr_array, sp.csr_array]:
-        """From the inverse below its diagonal, and on it, to the variances of design @ x."""
-        if self._reader is None:
-            size, pairs, upper = len(triangle.order), self._design_pairs.tocoo(), self.upper.tocoo()
-            place = np.argsort(triangle.order)
-            ends = place[upper.row[pairs.col]], place[upper.col[pairs.col]]
-            column, row = np.minimum(*ends), np.maximum(*ends)
-            off = column != row
-            entry = triangle.starts[column[off]]
-            while (behind := triangle.rows[entry] != row[off]).any():
-                entry += behind
-            count = pairs.shape[0]
-            self._reader = (
-                sp.csr_array(
-                    (2 * pairs.data[off], (pairs.row[off], entry)), (count, len(triangle.rows))
-                ),
-                sp.csr_array((pairs.data[~off], (pairs.row[~off], row[~off])), (count, size)),
-            )
-        return self._reader
+    def at(self, weights: np.ndarray) -> "ConstrainedFactor":
+        """Raises NotPositiveDefinite if rounding has made the matrix so."""
+        entries = self._assembly @ weights
+        ties = entries[self._anchor_entries]
+        entries[self._anchor_entries] += ties
+        return ConstrainedFactor(self, Factor(self.analysis, entries), ties)
 
 
 class ConstrainedFactor:
-    def __init__(
-        self, precision: ConstrainedPrecision, cholesky: Qdldl, pivots: np.ndarray, ties: np.ndarray
-    ) -> None:
-        if not pivots.min() > 0:
-            raise np.linalg.LinAlgError("The precision is not positive definite.")
-        self._precision, self._cholesky = precision, cholesky
-        self._directions = cholesky.solve(precision.sources)
+    def __init__(self, precision: ConstrainedPrecision, tied: Factor, ties: np.ndarray) -> None:
+        self._precision, self._tied = precision, tied
+        self._directions = tied.solve(precision.sources)
         K = self._seen(self._directions) + precision.padding
-        tied = precision.slots + precision.slot
-        K[precision.block, tied, tied] -= 1 / ties
+        slots = precision.slots + precision.slot
+        K[precision.block, slots, slots] -= 1 / ties
         self._mixing = np.linalg.inv(K)
         self.log_det = float(
-            np.log(pivots).sum()
+            tied.log_det
             + np.linalg.slogdet(K)[1].sum()
             + np.log(ties).sum()
             - precision.log_det_gram
@@ -161,16 +118,14 @@ class ConstrainedFactor:
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """The covariance times a matrix."""
-        solution = self._cholesky.solve(columns)
+        solution = self._tied.solve(columns)
         solution -= self._spread(self._mixing @ self._seen(solution))
         return solution
 
     def variances(self) -> np.ndarray:
         """Of design @ x."""
-        triangle, design = self._cholesky.triangle(), self._precision.design
-        below, diagonal = invert_on_pattern(*triangle[:4])
-        from_below, from_diagonal = self._precision.reader(triangle)
+        design = self._precision.design
         # A row of the design lies within one block, since it links its own entries.
         removed = (design @ self._directions) * (design @ self._spread(self._mixing))
-        variances = from_below @ below + from_diagonal @ diagonal
+        variances = self._precision.forms.of_inverse(self._tied)
         return np.maximum(variances - removed @ np.ones(removed.shape[1]), 0.0)

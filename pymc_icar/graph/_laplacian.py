@@ -17,6 +17,7 @@ from pymc_icar.graph._lattice import LatticeSpectrum, lattice_spectrum
 from pymc_icar.graph._spectrum import Spectrum, decompose, run_sparse
 
 if TYPE_CHECKING:
+    from pymc_icar.cholesky._analysis import Analysis
     from pymc_icar.graph._sum_zero import SumZeroFactor
 
 _LIVE: WeakValueDictionary[bytes, Laplacian] = WeakValueDictionary()
@@ -119,22 +120,37 @@ class Laplacian:
             self._spectrum = decompose(self.matrix, self.labels)
         return self._spectrum
 
-    def _new_factor(self) -> SumZeroFactor:
-        # Imported late: a fit to a small map needs no compiled code.
-        from pymc_icar.graph._sum_zero import SumZeroPrecision
+    @cached_property
+    def upper(self) -> sp.csc_array:
+        """The upper triangle of H. Each column ends on the diagonal, an island's too."""
+        upper = sp.csc_array(sp.triu(sp.eye_array(self.n) - self.adjacency, format="csc"))
+        upper.sort_indices()
+        upper.data[upper.indptr[1:] - 1] = self.adjacency.sum(axis=1)
+        return upper
 
-        with SumZeroPrecision(self, np.zeros(self.n)).at(1.0) as factor:
-            return factor
+    @cached_property
+    def analysis(self) -> Analysis:
+        """Of that pattern, which every factor on this graph has."""
+        # Imported late: a fit to a small map needs no compiled code.
+        from pymc_icar.cholesky._analysis import analyse
+
+        return analyse(self.upper)
+
+    def _new_factor(self) -> SumZeroFactor:
+        from pymc_icar.graph._sum_zero import SumZeroFactor
+
+        return SumZeroFactor(self, 1.0, np.zeros(self.n))
 
     @cached_property
     def _factor(self) -> SumZeroFactor:
+        """Kept for draws. A single figure is not worth that memory."""
         return run_sparse(self._new_factor, self.n)
 
     @cached_property
     def log_pseudo_determinant(self) -> float:
         if self.lattice is not None:
             return float(np.log(self.lattice.values).sum())
-        return self._factor.log_det
+        return run_sparse(self._new_factor, self.n).log_det
 
     def field_from_edge_noise(self, noise: np.ndarray) -> np.ndarray:
         """Turn standard normals, one an edge on the last axis, into N(0, H+) fields.

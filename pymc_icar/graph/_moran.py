@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from pymc_icar._checks import check_count
 from pymc_icar._memory import require_floats
 from pymc_icar._progress import progress
-from pymc_icar.graph._cholesky import best_cholesky
+from pymc_icar.cholesky._analysis import analyse, upper_triangle
+from pymc_icar.cholesky._factor import Factor, NotPositiveDefinite
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._spectrum import run_dense, run_sparse
 
@@ -114,8 +115,8 @@ def _leading(
         return np.zeros(0), np.zeros((n, 0))
     # Fixed, so that a basis does not depend on any seed.
     rng = np.random.default_rng(0)
-    shift, cholesky = run_sparse(lambda: _shifted_factor(matrix), n)
-    solved = cholesky.solve(covariates)
+    shift, factor = run_sparse(lambda: _shifted_factor(matrix), n)
+    solved = factor.solve(covariates)
     correction = np.linalg.solve(covariates.T @ solved, solved.T)
     values, vectors = np.zeros(0), np.zeros((n, 0))
     with progress("Finding Moran vectors") as advance:
@@ -123,7 +124,7 @@ def _leading(
         def inverse(x: np.ndarray) -> np.ndarray:
             advance()
             x = x - vectors @ (x @ vectors)
-            x = cholesky.solve(x[:, None])[:, 0] - solved @ (correction @ x)
+            x = factor.solve(x[:, None])[:, 0] - solved @ (correction @ x)
             return x - vectors @ (x @ vectors)
 
         # Lanczos can miss a copy of a repeated eigenvalue, so what is left is searched again.
@@ -137,16 +138,16 @@ def _leading(
             values, vectors, wanted = values[best], vectors[:, best], 1
 
 
-def _shifted_factor(matrix: sp.csr_array) -> tuple[float, Any]:
+def _shifted_factor(matrix: sp.csr_array) -> tuple[float, Factor]:
     """A number just above the spectrum, which lies within 1, and the factor of it less `matrix`."""
     n = matrix.shape[0]
-    upper = sp.triu(sp.eye_array(n) - matrix, format="csc")
-    upper.sort_indices()
+    upper = upper_triangle(sp.eye_array(n) - matrix)
     start = np.random.default_rng(0).random(n)
     rough = float(eigsh(matrix, 1, which="LA", v0=start, tol=1e-4, return_eigenvectors=False)[0])
-    cholesky, values, margin = best_cholesky(n)(upper), upper.data.copy(), 1e-3
+    analysis, margin = analyse(upper), 1e-3
     while True:
-        values[upper.indptr[1:] - 1] = shift = rough + margin
-        if (cholesky.factor(values) > 0).all():
-            return shift, cholesky
-        margin *= 4
+        upper.data[upper.indptr[1:] - 1] = shift = rough + margin
+        try:
+            return shift, Factor(analysis, upper.data)
+        except NotPositiveDefinite:
+            margin *= 4

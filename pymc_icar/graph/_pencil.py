@@ -1,13 +1,13 @@
 """Sparse factors of I - rho W, for many values of rho."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_icar.graph._cholesky import Cholesky, best_cholesky, workers_for
+from pymc_icar.cholesky._analysis import Analysis, analyse, upper_triangle
+from pymc_icar.cholesky._factor import Factor
 
 
 class Pencil:
@@ -16,24 +16,22 @@ class Pencil:
     def __init__(self, weights: sp.csr_array, pattern: sp.csr_array | None = None) -> None:
         self.weights, self._pattern, self.n = weights, pattern, weights.shape[0]
         entries = weights + sp.eye_array(self.n)
-        self._upper = sp.triu(entries if pattern is None else entries + pattern, format="csc")
-        self._upper.sort_indices()
+        self._upper = upper_triangle(entries if pattern is None else entries + pattern)
         self._values = np.asarray(weights[self._upper.tocoo().coords]).ravel()
-        self._cholesky = best_cholesky(self.n)
-        self.workers = workers_for(self.n, 2 * self._upper.nnz)
-        self._idle: list[Cholesky] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.weights, self._pattern)
 
-    @contextmanager
-    def at(self, rho: float) -> Iterator[tuple[Cholesky, np.ndarray]]:
-        """The factor and its pivots, which are all positive if rho is in its range."""
-        try:
-            cholesky = self._idle.pop()
-        except IndexError:
-            cholesky = self._cholesky(self._upper)
-        values = -rho * self._values
-        values[self._upper.indptr[1:] - 1] = 1.0
-        yield cholesky, cholesky.factor(values)
-        self._idle.append(cholesky)
+    @cached_property
+    def analysis(self) -> Analysis:
+        return analyse(self._upper)
+
+    @cached_property
+    def workers(self) -> int:
+        return self.analysis.workers()
+
+    def at(self, rho: float) -> Factor:
+        """Raises NotPositiveDefinite unless rho is in its range."""
+        entries = -rho * self._values
+        entries[self._upper.indptr[1:] - 1] = 1.0
+        return Factor(self.analysis, entries)

@@ -20,7 +20,7 @@ class Areas(NamedTuple):
     starts: Array = _NO_INDEX
     below: Array = _NO_INDEX
     order: Array = _NO_INDEX
-    """With the two above, the pattern of L, as in a `Triangle`."""
+    """Of elimination. The two above are the pattern of L, as in a `Triangle`."""
     labels: Array = _NO_INDEX
     """Each area's component."""
     first: Array = _NO_INDEX

@@ -8,7 +8,6 @@ from scipy.special import logsumexp
 from pymc_icar._memory import available_bytes, require_floats
 from pymc_icar._parallel import cores
 from pymc_icar._progress import interruptible, progress
-from pymc_icar.graph._cholesky import require_factor
 from pymc_icar.latent._lattice import Lattice
 from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._propagation import Model
@@ -38,7 +37,7 @@ def _budget(model: Model) -> tuple[int, int]:
     (rows, width), cells = model.Z.shape, model.cells
     sweep = rows * (4 * width + 30) + cells * (8 * width + 20) + 5 * width**2
     if model.field is not None:
-        sweep += require_factor(cells, 8 * model.field.size, width)
+        sweep += model.sparse.precision.analysis.require(width)
     node = 5 * rows + cells * (width + 2) + width**2
     require_floats(
         sweep + _USUAL_NODES_AN_AXIS ** len(model.hyperparameters) * node,
@@ -52,11 +51,11 @@ def _budget(model: Model) -> tuple[int, int]:
 
 
 def integrate(model: Model) -> Integration:
-    workers, most_nodes = _budget(model)
     large = max(len(model.Z), model.cells) > _LARGE
     drop = _DROP_IF_LARGE if large else _DROP
     if model.field is not None:
         interruptible(lambda: model.sparse, "Preparing the effect", long=large)
+    workers, most_nodes = _budget(model)
     with progress("Locating the posterior") as advance:
         modes = find_modes(Surface(model, workers, advance))
     if modes:

@@ -94,9 +94,9 @@ def _fields(
         yield from (np.zeros((1, len(piece))) for piece in pieces)
         return
     skewness, precision = Skewness(model, conditional), model.to_cells @ conditional.site_precision
-    with model.sparse.factored(model.named(posterior.hyper[node]), precision) as factored:
-        for piece in pieces:
-            field = factored.draw(precision, len(piece), rng)
-            field += factored.solve(skewness.field_sources(draws.normals[piece], field))[1]
-            field += conditional.cell_mean[:, None] + conditional.cell_slopes @ draws.bent[piece].T
-            yield field
+    factored = model.sparse.factored(model.named(posterior.hyper[node]), precision)
+    for piece in pieces:
+        field = factored.draw(precision, len(piece), rng)
+        field += factored.solve(skewness.field_sources(draws.normals[piece], field))[1]
+        field += conditional.cell_mean[:, None] + conditional.cell_slopes @ draws.bent[piece].T
+        yield field

@@ -122,8 +122,8 @@ def _distances(scaled: Laplacian) -> tuple[np.ndarray, np.ndarray, float]:
     precision, rank = SumZeroPrecision(scaled, np.ones(scaled.n)), scaled.rank
 
     def log_det_and_trace() -> tuple[float, float]:
-        with precision.at(1.0, with_mass=False) as factor:
-            return factor.log_det, float(factor.variances().sum())
+        factor = precision.at(1.0, with_mass=False)
+        return factor.log_det, float(factor.variances().sum())
 
     log_det, trace = run_sparse(log_det_and_trace, scaled.n)
     # The trace bounds g, so d is nearly proportional to rho below the first node.
@@ -134,8 +134,7 @@ def _distances(scaled: Laplacian) -> tuple[np.ndarray, np.ndarray, float]:
     squares = expit(nodes) * (trace - rank) - rank * log_expit(nodes) + log_det
 
     def blended_log_det(logit_rho: float) -> float:
-        with precision.at(np.exp(-logit_rho)) as factor:
-            return factor.log_det
+        return precision.at(np.exp(-logit_rho)).log_det
 
     workers = precision.workers if scaled.n >= _THREADS_FROM_AREAS else 1
     with progress("Tabulating the prior of rho", len(nodes)) as advance:

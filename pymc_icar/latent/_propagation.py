@@ -24,7 +24,6 @@ all pairs, so sites that come from a neighbouring node are often good enough as 
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -178,19 +177,16 @@ class Model:
             yield sweep
 
     def sweep(self, hyper: Hyper, sites: np.ndarray) -> Sweep:
-        with np.errstate(all="ignore"), self._factored(hyper, sites[0]) as field:
-            sweep = self._sweep(hyper, sites, field)
+        with np.errstate(all="ignore"):
+            sweep = self._sweep(hyper, sites, self._factored(hyper, sites[0]))
         if not np.isfinite(sweep.log_evidence + sweep.error):
             raise np.linalg.LinAlgError("A sweep has overflowed.")
         return sweep
 
-    @contextmanager
-    def _factored(self, hyper: Hyper, precision: np.ndarray) -> Iterator[Field]:
+    def _factored(self, hyper: Hyper, precision: np.ndarray) -> Field:
         if self.field is None:
-            yield Field()
-            return
-        with self.sparse.factored(hyper, self.to_cells @ precision) as field:
-            yield field
+            return Field()
+        return self.sparse.factored(hyper, self.to_cells @ precision)
 
     def _normal(self, hyper: Hyper, sites: np.ndarray, field: Field) -> tuple[Conditional, float]:
         """Step 1, with no `site_slope` yet; and (log|Q| - log|P| - mean' Q mean) / 2."""

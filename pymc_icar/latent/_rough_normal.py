@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from pymc_icar.graph._cholesky import Qdldl, require_factor
+from pymc_icar.cholesky import _factor as cholesky
+from pymc_icar.cholesky._analysis import analyse, upper_triangle
 from pymc_icar.latent._model import LatentModel
 from pymc_icar.latent._ranges import range_log_density, range_slopes
 from pymc_icar.latent._table import Evidence, Factor, Normal
@@ -35,13 +36,14 @@ class RoughNormal:
         if laplacian is None:
             return
         n, rows = laplacian.n, len(model.y)
-        require_factor(n, laplacian.matrix.nnz, model.Z.shape[1] + 2)
         # Below the least positive eigenvalue, and enough to factor a component without data.
         ridge = sp.diags_array(0.3 / laplacian.sizes[laplacian.labels])
         self._prior = sp.csr_array(laplacian.matrix + ridge)
-        self._upper = sp.triu(self._prior, format="csc")
-        self._upper.sort_indices()
-        self.cholesky = Qdldl(self._upper)
+        self._upper = upper_triangle(self._prior)
+        # The sampler reads every entry of the factor at each step, so it holds no zeros.
+        self.analysis = analyse(self._upper, padded=False)
+        self.analysis.require(model.Z.shape[1] + 2)
+        self.triangle = cholesky.triangle_of(self.analysis)
         self._to_areas = sp.csr_array((np.ones(rows), (model.area, np.arange(rows))), (n, rows))
 
     def start(self) -> np.ndarray:
@@ -116,22 +118,23 @@ class RoughNormal:
         system -= sums[:, :-1].T @ ((independent**2 * kept)[:, None] * sums)
         values = self._upper.data.copy()
         values[self._upper.indptr[1:] - 1] += structured**2 * kept * mass
-        pivots = self.cholesky.factor(values)
+        L = cholesky.Factor(self.analysis, values)
         sources = (structured * kept)[:, None] * sums
-        solved = self.cholesky.solve(np.column_stack([sources, np.ones(self.areas)]))
+        solved = L.solve(np.column_stack([sources, np.ones(self.areas)]))
         labels = model.laplacian.labels
         totals = model.laplacian.membership @ solved
         direction = solved[:, -1] / totals[labels, -1]
         smoothed = solved[:, :-1] - direction[:, None] * totals[labels, :-1]
 
         mean, root, log_det = _solved(system - sources[:, :-1].T @ smoothed)
-        log_det += np.log(pivots / kept).sum() + np.log(totals[:, -1]).sum()
+        log_det += L.log_det - np.log(kept).sum() + np.log(totals[:, -1]).sum()
         residual = np.r_[-mean, 1.0]
         u = smoothed @ residual
         v = independent * kept * (sums @ residual - mass * structured * u)
-        factor = Factor(
-            self.cholesky.triangle().values, pivots**-0.5, direction, totals[:, -1] ** -0.5
+        lower = L.panels[self.triangle.places] / np.repeat(
+            L.diagonal, np.diff(self.triangle.starts)
         )
+        factor = Factor(lower, 1 / L.diagonal, direction, totals[:, -1] ** -0.5)
         evidence = Evidence(mass, response=sums[:, -1], covariates=sums[:, :-1].T)
         normal = Normal(mean, root, factor, u, -(smoothed[:, :-1] @ root).T, evidence)
         return Approximation(normal, np.r_[mean, structured * u, independent * v], log_det)

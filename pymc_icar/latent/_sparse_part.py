@@ -1,8 +1,5 @@
 """The sparse terms of a model, given the dense ones and the sites."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -35,11 +32,12 @@ class SparsePart:
         self.gather = sp.csr_array(self.design.T)
         self.precision = ConstrainedPrecision(self.contrasts, self.design, term.constraints())
 
-    @contextmanager
-    def factored(self, hyper: Hyper, cell_precision: np.ndarray) -> Iterator["FactoredField"]:
+    def factored(self, hyper: Hyper, cell_precision: np.ndarray) -> "FactoredField":
         weights = self.term.weights(hyper)
-        with self.precision.at(np.concatenate([weights, cell_precision])) as factor:
-            yield FactoredField(self, factor, weights, self.term.log_det(hyper))
+        # First, since it may need a factor of its own.
+        log_det = self.term.log_det(hyper)
+        factor = self.precision.at(np.concatenate([weights, cell_precision]))
+        return FactoredField(self, factor, weights, log_det)
 
 
 class FactoredField(Field):

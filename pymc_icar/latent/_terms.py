@@ -223,8 +223,7 @@ class CentredLeroux(Term):
     def log_det(self, hyper: Hyper) -> float:
         log_sigma, logit_rho = (hyper[each.name] for each in self.hyperparameters)
         if logit_rho not in self._log_dets:
-            with self._blend.at(np.exp(logit_rho)) as factor:
-                self._log_dets[logit_rho] = factor.log_det
+            self._log_dets[logit_rho] = self._blend.at(np.exp(logit_rho)).log_det
         return self._log_dets[logit_rho] + (self.size - 1) * (log_expit(-logit_rho) - 2 * log_sigma)
 
     def constraints(self) -> Constraints:

@@ -156,12 +156,11 @@ def _rows(model: LatentModel) -> Rows:
 def _areas(rough: RoughNormal, centre: Normal) -> Areas:
     if (laplacian := rough.model.laplacian) is None:
         return Areas()
-    triangle = rough.cholesky.triangle()
     first, second, weights = laplacian.edges
     return Areas(
-        starts=triangle.starts.astype(np.uint32),
-        below=triangle.rows.astype(np.uint32),
-        order=triangle.order.astype(np.uint32),
+        starts=rough.triangle.starts.astype(np.uint32),
+        below=rough.triangle.rows.astype(np.uint32),
+        order=rough.analysis.order.astype(np.uint32),
         labels=laplacian.labels.astype(np.uint32),
         first=first.astype(np.uint32),
         second=second.astype(np.uint32),

@@ -5,10 +5,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from pymc_icar.cholesky._factor import Factor, NotPositiveDefinite
 from pymc_icar.data._data import RegressionData
-from pymc_icar.graph._cholesky import best_cholesky, require_factor
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._spectrum import run_sparse
 from pymc_icar.models._moran import basis_of
@@ -41,17 +40,19 @@ def _bym2(laplacian: Laplacian, sigma: float, rho: float) -> Field:
 def _leroux(laplacian: Laplacian, sigma: float, rho: float) -> Field:
     """Sources whose covariance is the precision, solved with it, have its inverse."""
     n = laplacian.n
-    require_factor(n, laplacian.matrix.nnz, 1)
-    upper = sp.triu(rho * laplacian.matrix + (1 - rho) * sp.eye_array(n), format="csc")
-    upper.sort_indices()
-    cholesky = best_cholesky(n)(upper)
-    if not (run_sparse(lambda: cholesky.factor(upper.data), n) > 0).all():
-        raise ValueError(f'rho={rho!r} is within rounding error of 1. Use spatial="icar".')
+    entries = rho * laplacian.upper.data
+    entries[laplacian.upper.indptr[1:] - 1] += 1 - rho
+    try:
+        factor = run_sparse(lambda: Factor(laplacian.analysis, entries), n)
+    except NotPositiveDefinite as error:
+        raise ValueError(
+            f'rho={rho!r} is within rounding error of 1. Use spatial="icar".'
+        ) from error
 
     def draw(rng: np.random.Generator) -> np.ndarray:
         by_edge = laplacian.incidence @ rng.standard_normal(len(laplacian.edges.weights))
         sources = np.sqrt(rho) * by_edge + np.sqrt(1 - rho) * rng.standard_normal(n)
-        return sigma * cholesky.solve(sources[:, None])[:, 0]
+        return sigma * factor.solve(sources[:, None])[:, 0]
 
     return draw
 

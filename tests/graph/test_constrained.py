@@ -35,15 +35,15 @@ def test_it_is_the_inverse_on_the_null_space(sizes, links, mass, seed):
         )
         reduced = basis.T @ (weights * G.T) @ G @ basis
         covariance = basis @ np.linalg.solve(reduced, basis.T)
-        with precision.at(weights) as factor:
-            close = {"rtol": 1e-7, "atol": 1e-9 * covariance.max()}
-            np.testing.assert_allclose(factor.solve(np.eye(n)), covariance, **close)
-            variances = np.diagonal(design @ covariance @ design.T)
-            np.testing.assert_allclose(factor.variances(), variances, **close)
-            assert factor.log_det == pytest.approx(np.linalg.slogdet(reduced)[1], abs=1e-8)
+        factor = precision.at(weights)
+        close = {"rtol": 1e-7, "atol": 1e-9 * covariance.max()}
+        np.testing.assert_allclose(factor.solve(np.eye(n)), covariance, **close)
+        variances = np.diagonal(design @ covariance @ design.T)
+        np.testing.assert_allclose(factor.variances(), variances, **close)
+        assert factor.log_det == pytest.approx(np.linalg.slogdet(reduced)[1], abs=1e-8)
 
 
 def test_an_indefinite_matrix_is_reported():
     one, none = sp.eye_array(2, format="csr"), Constraints(sp.csr_array((0, 2)), np.zeros(0, int))
     with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
-        ConstrainedPrecision(one, one, none).at(np.array([1.0, -2.0, 1.0, 1.0])).__enter__()
+        ConstrainedPrecision(one, one, none).at(np.array([1.0, -2.0, 1.0, 1.0]))

@@ -163,8 +163,8 @@ def test_the_draws_of_the_field_have_its_covariance():
     precision = model.to_cells @ case.sweep.conditional.site_precision
     prior = effect("a sum")[1]
     expected = np.linalg.solve(np.eye(len(W)) + prior * precision, prior)
-    with model.sparse.factored(HYPER, precision) as field:
-        draws = field.draw(precision, 20_000, np.random.default_rng(0))
+    field = model.sparse.factored(HYPER, precision)
+    draws = field.draw(precision, 20_000, np.random.default_rng(0))
     variances = np.diagonal(expected)
     errors = np.sqrt((np.outer(variances, variances) + expected**2) / 20_000)
     assert (np.abs(np.cov(draws) - expected) < 4 * errors).all()

@@ -82,7 +82,7 @@ def test_auto_picks_the_engine_and_says_which():
 
 def test_a_full_lattice_needs_no_factorisation(monkeypatch):
     monkeypatch.delattr("pymc_icar.graph._laplacian.decompose")
-    monkeypatch.delattr("pymc_icar.graph._sum_zero.SumZeroPrecision.at")
+    monkeypatch.delattr("pymc_icar.cholesky._analysis.Analysis")
     table = pd.DataFrame({"y": np.random.default_rng(0).normal(size=30 * 70)})
     result = pmi.fit("y ~ 1", table, 2 * pmi.ArealGraph.lattice(30, 70).adjacency)
     assert result.engine == "spectral"

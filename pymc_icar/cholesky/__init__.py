@@ -1,0 +1,1 @@
+"""The one sparse Cholesky factor: its ordering, its analysis, its solves and its inverse."""

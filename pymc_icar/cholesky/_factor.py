@@ -1,0 +1,119 @@
+"""A = P' L L' P for a sparse positive definite matrix, with P the order of its analysis."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_icar._memory import chunks
+from pymc_icar._parallel import one_blas_thread
+from pymc_icar._progress import stop_if_abandoned, track
+from pymc_icar.cholesky import _numeric as numeric
+from pymc_icar.cholesky._analysis import Analysis
+from pymc_icar.cholesky._product import LEAST_BLAS_WORK
+from pymc_icar.cholesky._symbolic import WIDEST
+
+_MOST_COLUMNS = 64
+
+
+class NotPositiveDefinite(np.linalg.LinAlgError):
+    """Also raised for a matrix that is not finite, or is singular to rounding error."""
+
+    def __init__(self, row: int) -> None:
+        super().__init__(row)
+        self.row = row
+
+    def __str__(self) -> str:
+        return f"The matrix is not positive definite: its elimination broke down at row {self.row}."
+
+
+class Triangle(NamedTuple):
+    """The pattern of L below its diagonal, by columns, for code that keeps the factors itself."""
+
+    starts: np.ndarray
+    rows: np.ndarray
+    places: np.ndarray
+    """In the panels."""
+
+
+def triangle_of(analysis: Analysis) -> Triangle:
+    nodes = analysis.nodes
+    within = np.arange(analysis.n) - nodes.column_starts[nodes.owners]
+    heights = np.diff(nodes.row_starts)[nodes.owners]
+    counts = heights - within - 1
+    starts = np.r_[0, np.cumsum(counts)]
+    position = np.arange(starts[-1]) + np.repeat(within + 1 - starts[:-1], counts)
+    rows = nodes.rows[np.repeat(nodes.row_starts[nodes.owners], counts) + position]
+    columns = nodes.value_starts[nodes.owners] + within * heights
+    return Triangle(starts, rows, np.repeat(columns, counts) + position)
+
+
+class Factor:
+    """Of the matrix whose upper triangle has these entries. Any number of threads may use it."""
+
+    def __init__(self, analysis: Analysis, entries: np.ndarray) -> None:
+        self.analysis = analysis
+        self.panels = np.zeros(analysis.size)
+        self.panels[analysis.entries] = entries
+        self.diagonal = np.empty(analysis.n)
+        """Of L."""
+        work = np.empty(WIDEST * analysis.tallest)
+        with self._one_thread():
+            for stage in _in_turn(analysis.stages, "Factorising"):
+                failed = numeric.factor(analysis.nodes, *stage, self.panels, work, self.diagonal)
+                if failed >= 0:
+                    raise NotPositiveDefinite(int(analysis.order[failed]))
+
+    def _one_thread(self, columns: int = 0) -> AbstractContextManager[object]:
+        """BLAS may round differently on more. Small factors never reach it."""
+        side = self.analysis.tallest
+        reaches = side**2 * max(side, columns) >= 4 * LEAST_BLAS_WORK
+        return one_blas_thread() if reaches else nullcontext()
+
+    @property
+    def log_det(self) -> float:
+        return 2 * float(np.log(self.diagonal).sum())
+
+    def _substitute(self, ordered: np.ndarray, *kernels: Callable[..., None]) -> np.ndarray:
+        """It may overwrite `ordered`, which is in the factor's order."""
+        analysis, count = self.analysis, ordered.shape[1]
+        work = np.empty(analysis.tallest * min(count, _MOST_COLUMNS))
+        ordered = np.ascontiguousarray(ordered, float)
+        with self._one_thread(_MOST_COLUMNS):
+            for part in chunks(count, 1, _MOST_COLUMNS):
+                own = np.ascontiguousarray(ordered[:, part])
+                for kernel in kernels:
+                    stop_if_abandoned()
+                    kernel(analysis.nodes, self.panels, own.ravel(), own.shape[1], work)
+                if count > _MOST_COLUMNS:
+                    ordered[:, part] = own
+        return ordered.take(analysis.place, axis=0)
+
+    def _ordered(self, columns: np.ndarray) -> np.ndarray:
+        if columns.ndim != 2 or len(columns) != self.analysis.n:
+            raise ValueError(f"Expected {self.analysis.n} rows of columns, not {columns.shape}.")
+        return columns.take(self.analysis.order, axis=0)
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """A^-1 @ columns."""
+        return self._substitute(self._ordered(columns), numeric.solve_lower, numeric.solve_upper)
+
+    def draw(self, noise: np.ndarray) -> np.ndarray:
+        """From columns of standard normals to columns of covariance A^-1."""
+        return self._substitute(self._ordered(noise), numeric.solve_upper)
+
+    def inverse_at(self, places: np.ndarray) -> np.ndarray:
+        """Entries of A^-1, at places that the analysis has located."""
+        analysis = self.analysis
+        inverse, work = np.empty(analysis.size), np.empty(analysis.front)
+        with self._one_thread():
+            for stage in _in_turn(analysis.stages[::-1], "Finding variances"):
+                numeric.invert(analysis.nodes, *stage, self.panels, inverse, work)
+        return inverse.take(places)
+
+
+def _in_turn(stages: list[tuple[int, int]], description: str) -> Iterator[tuple[int, int]]:
+    for stage in track(stages, description) if len(stages) > 1 else stages:
+        stop_if_abandoned()
+        yield stage

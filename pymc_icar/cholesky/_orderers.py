@@ -1,0 +1,78 @@
+"""Two libraries' orders of elimination, and a child process to wait for the long ones in.
+
+Both hold the GIL and cannot be stopped, and METIS reseeds the C library's random numbers. In a
+process of its own neither reaches the user. This module is that process's program.
+"""
+
+import pickle
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from importlib.util import find_spec
+from tempfile import TemporaryFile
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_icar._progress import stop_if_abandoned
+
+_CHILD = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _serve; _serve()"
+
+
+def minimum_degree(graph: sp.csr_array) -> np.ndarray:
+    """SciPy offers SuperLU's only with a factor, so this asks for one that drops every entry."""
+    from scipy.sparse.linalg import spilu
+
+    dominant = sp.csc_array(graph + sp.diags_array(1e3 * (1.0 + np.diff(graph.indptr))))
+    settings = {"diag_pivot_thresh": 0.0, "panel_size": 1, "options": {"SymmetricMode": True}}
+    return np.argsort(spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **settings).perm_c)
+
+
+def _nested_dissection(graph: sp.csr_array) -> np.ndarray:
+    import pymetis
+
+    starts, neighbours = (
+        each.astype(pymetis.zero_copy_dtype()) for each in (graph.indptr, graph.indices)
+    )
+    return np.array(pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours))[0])
+
+
+def _has_metis() -> bool:
+    """It has no wheels for Windows, or for Linux on Arm."""
+    return find_spec("pymetis") is not None
+
+
+def _serve() -> None:
+    # Python's own handler would wait for the library.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    method, graph = pickle.load(sys.stdin.buffer)
+    sys.stdout.buffer.write(method(graph).astype(np.int64).tobytes())
+
+
+def order_in_child(graph: sp.csr_array) -> np.ndarray:
+    """Nested dissection, or minimum degree where METIS is absent."""
+    method = _nested_dissection if _has_metis() else minimum_degree
+    with suppress(OSError), TemporaryFile() as question, TemporaryFile() as answer:
+        pickle.dump((method, graph), question)
+        question.seek(0)
+        command = [sys.executable or "", "-c", _CHILD, *map(str, sys.path)]
+        child = subprocess.Popen(command, stdin=question, stdout=answer, stderr=subprocess.DEVNULL)
+        try:
+            while child.poll() is None:
+                stop_if_abandoned()
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(0.1)
+        finally:
+            child.kill()
+            child.wait()
+        answer.seek(0)
+        # What a customised Python prints as it starts comes first.
+        found = answer.read()[-8 * graph.shape[0] :]
+        if child.returncode == 0 and len(found) == 8 * graph.shape[0]:
+            order = np.frombuffer(found, np.int64)
+            if np.array_equal(np.sort(order), np.arange(len(order))):
+                return order
+    stop_if_abandoned()
+    # No process can be started, as from some programs that embed Python; or METIS is broken.
+    return minimum_degree(graph)
