@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 ALL = [
+    "factor",
     "fit_time",
     "efficiency",
     "sgs_scaling",
@@ -15,6 +16,7 @@ ALL = [
     "moran",
     "autologistic",
     "large_model",
+    "wide_posteriors",
     "scale",
     "saving",
     "cold_start",

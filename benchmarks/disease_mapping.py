@@ -5,7 +5,6 @@ that its peak memory is its own. Linux only.
 """
 
 import argparse
-import multiprocessing
 from functools import partial
 from pathlib import Path
 
@@ -14,10 +13,11 @@ from scipy.linalg import eigh
 
 from benchmarks import count_problems, problems
 from benchmarks.measure import median_seconds, print_machine, verdict
-from benchmarks.scale import plot, seconds_and_peak
-from pymc_icar.graph import _cholesky
+from benchmarks.scale import in_a_process, plot, seconds_and_peak
 
-SIZES = (100, 1000, 10_000, 85_000)
+SIZES = (100, 1000, 10_000, 85_000, 1_000_000)
+# By areas: the most time in units, and the most GB.
+TARGETS = {85_000: (10, 2), 1_000_000: (150, 8)}
 EFFECTS = {
     "a moderate effect": (0.3, 0.7),
     "a strong effect": (1.2, 0.5),
@@ -34,7 +34,6 @@ def map_risks(problem: problems.Problem) -> None:
 
 
 def alone(problem: problems.Problem) -> tuple[float, float]:
-    _cholesky.CHOLMOD_FROM_AREAS = 10**18
     map_risks(count_problems.irregular(1000))
     return seconds_and_peak(partial(map_risks, problem), once=len(problem.table) > 10_000)
 
@@ -62,13 +61,13 @@ def simulated_maps(sizes: list[int], unit: float) -> pd.DataFrame:
     for areas in sizes:
         for label, (sigma, rho) in EFFECTS.items():
             problem = count_problems.irregular(areas, label, sigma, rho)
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                seconds, peak = pool.apply(alone, [problem])
+            seconds, peak = in_a_process(alone, problem)
             print(f"{problem.name}: {seconds:.3g} s, {peak:.2f} GB", flush=True)
             rows.append({"areas": areas, "label": label, "seconds": seconds, "peak": peak})
-            if areas == 85_000:
-                print(f"  time: {verdict(seconds / unit, at_most=10)}")
-                print(f"  memory: under 2 GB: {'met' if peak < 2 else 'MISSED'}")
+            if areas in TARGETS:
+                most, memory = TARGETS[areas]
+                print(f"  time: {verdict(seconds / unit, at_most=most)}")
+                print(f"  memory: under {memory} GB: {'met' if peak < memory else 'MISSED'}")
     return pd.DataFrame(rows)
 
 

@@ -18,10 +18,18 @@ from scipy.sparse.linalg import splu
 
 from benchmarks import problems
 from benchmarks.measure import median_seconds, print_machine, timed, verdict
-from pymc_icar.graph import _cholesky
 
 SIZES = (100, 1000, 10_000, 85_000, 1_000_000)
-TARGETS = {("default install", 85_000): (10, 2), ("with CHOLMOD", 1_000_000): (5, 8)}
+MOST_GB = 3
+
+
+def target(areas: int, signal: str) -> float | None:
+    return {85_000: 10 if signal == "pure noise" else 5, 1_000_000: 2}.get(areas)
+
+
+def in_a_process(job: Callable[..., Any], *arguments: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(job, arguments)
 
 
 def seconds_and_peak(work: Callable[[], Any], once: bool) -> tuple[float, float]:
@@ -37,9 +45,7 @@ def factorise(problem: problems.Problem) -> tuple[float, float]:
     return seconds_and_peak(work, once=len(problem.table) >= 100_000)
 
 
-def fit(problem: problems.Problem, cholmod: bool = False) -> tuple[float, float]:
-    if not cholmod:
-        _cholesky.CHOLMOD_FROM_AREAS = 10**18
+def fit(problem: problems.Problem) -> tuple[float, float]:
     problems.delaunay(1000).fit().summary()
     return seconds_and_peak(lambda: problem.fit().summary(), once=len(problem.table) >= 100_000)
 
@@ -47,24 +53,22 @@ def fit(problem: problems.Problem, cholmod: bool = False) -> tuple[float, float]
 def measure_all(sizes: list[int]) -> pd.DataFrame:
     rows = []
     for areas in sizes:
-        irregular, grid = problems.delaunay(areas), problems.lattice(round(areas**0.5), 8)
         jobs = {
-            "one splu": partial(factorise, irregular),
-            "default install": partial(fit, irregular),
-            "with CHOLMOD": partial(fit, irregular, cholmod=True),
-            "square lattice": partial(fit, grid),
+            "one splu": (factorise, partial(problems.delaunay, areas)),
+            **{
+                each: (fit, partial(problems.delaunay, areas, 8, each)) for each in problems.SIGNALS
+            },
+            "square lattice": (fit, partial(problems.lattice, round(areas**0.5), 8)),
         }
-        for label, job in jobs.items():
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                seconds, peak = pool.apply(job)
+        for label, (job, problem) in jobs.items():
+            seconds, peak = in_a_process(job, problem())
             print(f"{areas:>9,} areas, {label}: {seconds:.3g} s, {peak:.2f} GB", flush=True)
             rows.append({"areas": areas, "label": label, "seconds": seconds, "peak": peak})
             if label == "one splu":
                 unit = seconds
-            elif (label, areas) in TARGETS:
-                ratio, memory = TARGETS[label, areas]
-                print(f"  time: {verdict(seconds / unit, at_most=ratio)}")
-                print(f"  memory: under {memory} GB: {'met' if peak < memory else 'MISSED'}")
+            elif label in problems.SIGNALS and (most := target(areas, label)):
+                print(f"  time: {verdict(seconds / unit, at_most=most)}")
+                print(f"  memory: under {MOST_GB} GB: {'met' if peak < MOST_GB else 'MISSED'}")
     return pd.DataFrame(rows)
 
 
@@ -86,7 +90,5 @@ if __name__ == "__main__":
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES)
     parser.add_argument("--plot", type=Path, default=Path("docs/scale.png"))
     arguments = parser.parse_args()
-    import cvxopt  # noqa: F401  Fails now, rather than timing the default solver twice.
-
     print_machine()
     plot(measure_all(arguments.sizes), arguments.plot)

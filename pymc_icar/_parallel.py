@@ -28,12 +28,12 @@ def cores() -> int:
 
 
 @cache
-def _blas_libraries() -> ThreadpoolController:
+def _blas_libraries() -> list[Any]:
     """Kept, because finding them takes as long as a small fit."""
     # SciPy has a BLAS of its own, which is found only once it is loaded.
     import scipy.linalg  # noqa: F401
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _OneThread:
@@ -42,19 +42,22 @@ class _OneThread:
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._inside = 0
-        self._limit: Any = None
+        self._before: list[int] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
-                self._limit = _blas_libraries().limit(limits=1)
+                self._before = [library.get_num_threads() for library in _blas_libraries()]
+                for library in _blas_libraries():
+                    library.set_num_threads(1)
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._inside -= 1
             if not self._inside:
-                self._limit.restore_original_limits()
+                for library, threads in zip(_blas_libraries(), self._before, strict=True):
+                    library.set_num_threads(threads)
 
 
 _ONE_THREAD = _OneThread()

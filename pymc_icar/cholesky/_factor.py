@@ -1,7 +1,10 @@
-"""A = P' L L' P for a sparse positive definite matrix, with P the order of its analysis."""
+"""A = P' L L' P for a sparse positive definite matrix, with P the order of its analysis.
+
+BLAS is held to one thread, since it may round differently on more. The cores are used by working on
+several factors at once.
+"""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +14,6 @@ from pymc_icar._parallel import one_blas_thread
 from pymc_icar._progress import stop_if_abandoned, track
 from pymc_icar.cholesky import _numeric as numeric
 from pymc_icar.cholesky._analysis import Analysis
-from pymc_icar.cholesky._product import LEAST_BLAS_WORK
 from pymc_icar.cholesky._symbolic import WIDEST
 
 _MOST_COLUMNS = 64
@@ -59,28 +61,23 @@ class Factor:
         self.diagonal = np.empty(analysis.n)
         """Of L."""
         work = np.empty(WIDEST * analysis.tallest)
-        with self._one_thread():
+        with one_blas_thread():
             for stage in _in_turn(analysis.stages, "Factorising"):
                 failed = numeric.factor(analysis.nodes, *stage, self.panels, work, self.diagonal)
                 if failed >= 0:
                     raise NotPositiveDefinite(int(analysis.order[failed]))
-
-    def _one_thread(self, columns: int = 0) -> AbstractContextManager[object]:
-        """BLAS may round differently on more. Small factors never reach it."""
-        side = self.analysis.tallest
-        reaches = side**2 * max(side, columns) >= 4 * LEAST_BLAS_WORK
-        return one_blas_thread() if reaches else nullcontext()
 
     @property
     def log_det(self) -> float:
         return 2 * float(np.log(self.diagonal).sum())
 
     def _substitute(self, ordered: np.ndarray, *kernels: Callable[..., None]) -> np.ndarray:
-        """It may overwrite `ordered`, which is in the factor's order."""
-        analysis, count = self.analysis, ordered.shape[1]
+        analysis = self.analysis
+        if ordered.ndim != 2 or len(ordered) != analysis.n:
+            raise ValueError(f"Expected columns of {analysis.n} rows, not {ordered.shape}.")
+        ordered, count = np.ascontiguousarray(ordered, float), ordered.shape[1]
         work = np.empty(analysis.tallest * min(count, _MOST_COLUMNS))
-        ordered = np.ascontiguousarray(ordered, float)
-        with self._one_thread(_MOST_COLUMNS):
+        with one_blas_thread():
             for part in chunks(count, 1, _MOST_COLUMNS):
                 own = np.ascontiguousarray(ordered[:, part])
                 for kernel in kernels:
@@ -88,26 +85,26 @@ class Factor:
                     kernel(analysis.nodes, self.panels, own.ravel(), own.shape[1], work)
                 if count > _MOST_COLUMNS:
                     ordered[:, part] = own
-        return ordered.take(analysis.place, axis=0)
+        return ordered
 
-    def _ordered(self, columns: np.ndarray) -> np.ndarray:
-        if columns.ndim != 2 or len(columns) != self.analysis.n:
-            raise ValueError(f"Expected {self.analysis.n} rows of columns, not {columns.shape}.")
-        return columns.take(self.analysis.order, axis=0)
+    def solve_in_order(self, ordered: np.ndarray) -> np.ndarray:
+        """As `solve`, with the rows of both in the analysis's order. It may overwrite its input."""
+        return self._substitute(ordered, numeric.solve_lower, numeric.solve_upper)
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """A^-1 @ columns."""
-        return self._substitute(self._ordered(columns), numeric.solve_lower, numeric.solve_upper)
+        solved = self.solve_in_order(columns.take(self.analysis.order, axis=0))
+        return solved.take(self.analysis.place, axis=0)
 
     def draw(self, noise: np.ndarray) -> np.ndarray:
         """From columns of standard normals to columns of covariance A^-1."""
-        return self._substitute(self._ordered(noise), numeric.solve_upper)
+        return self._substitute(noise.copy(), numeric.solve_upper).take(self.analysis.place, axis=0)
 
     def inverse_at(self, places: np.ndarray) -> np.ndarray:
         """Entries of A^-1, at places that the analysis has located."""
         analysis = self.analysis
         inverse, work = np.empty(analysis.size), np.empty(analysis.front)
-        with self._one_thread():
+        with one_blas_thread():
             for stage in _in_turn(analysis.stages[::-1], "Finding variances"):
                 numeric.invert(analysis.nodes, *stage, self.panels, inverse, work)
         return inverse.take(places)

@@ -35,7 +35,10 @@ def _nested_dissection(graph: sp.csr_array) -> np.ndarray:
     starts, neighbours = (
         each.astype(pymetis.zero_copy_dtype()) for each in (graph.indptr, graph.indices)
     )
-    return np.array(pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours))[0])
+    # More passes of refinement take a sixth longer, and gain no fill on a map.
+    options = pymetis.Options(niter=1)
+    order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours), options=options)
+    return np.array(order)
 
 
 def _has_metis() -> bool:

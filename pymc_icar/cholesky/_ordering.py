@@ -25,9 +25,10 @@ class Ordering(NamedTuple):
 
 
 def digest(pattern: sp.csr_array | sp.csc_array, *others: np.ndarray) -> bytes:
-    found = hashlib.blake2b()
+    found = hashlib.sha256()
     for each in pattern.indptr, pattern.indices, *others:
-        found.update(np.int64(len(each)).tobytes() + each.astype(np.int64).tobytes())
+        found.update(np.int64(len(each)).tobytes())
+        found.update(np.ascontiguousarray(each, np.int64).data)
     return found.digest()
 
 

@@ -15,9 +15,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from pymc_icar._compiled import INTERPRETED
 
-LEAST_BLAS_WORK = 24**3
-"""In multiplications."""
-_LEAST_BLAS_SIDE = 8
+_LEAST_BLAS_WORK, _LEAST_BLAS_SIDE = 32**3, 8
 _TILE_ROWS, _TILE_COLUMNS = (4, 2, 1), (8, 4, 2, 1)
 _INT, _FLOAT = ir.IntType(64), ir.DoubleType()
 _POINTER = _FLOAT.as_pointer()
@@ -126,7 +124,7 @@ def _function(module: Any, kinds: list[Any]) -> Any:
     function.attributes.add("noinline")
     builder, given = ir.IRBuilder(function.append_basic_block()), _Operands(*function.args)
     work = builder.mul(builder.mul(given.rows, given.columns), given.depth)
-    large = builder.icmp_signed(">=", work, _INT(LEAST_BLAS_WORK))
+    large = builder.icmp_signed(">=", work, _INT(_LEAST_BLAS_WORK))
     for side in given.rows, given.columns, given.depth:
         large = builder.and_(large, builder.icmp_signed(">=", side, _INT(_LEAST_BLAS_SIDE)))
     with builder.if_then(large):

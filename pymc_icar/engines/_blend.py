@@ -80,6 +80,6 @@ def _sparse(laplacian: Laplacian) -> _Determinant:
         return precision.at(tau).log_det
 
     def trace() -> float:
-        return precision.at(1.0, with_mass=False).variances().sum()
+        return laplacian.new_factor().variances().sum()
 
     return _Determinant(log_det, run_sparse(trace, laplacian.n), precision.workers)

@@ -119,8 +119,13 @@ class CAREngine(HoldsSparse):
         if self.gaps is None:
             return self._columns
         filled = self._columns.copy()
-        filled[self.missing] = self.parameter_at(psi) * self.gaps.solve(psi, self._sources)
+        filled[self.missing] = self._in_gaps(psi)
         return filled
+
+    def _in_gaps(self, psi: float) -> np.ndarray:
+        """The conditional means of the areas without a response."""
+        assert self.gaps is not None
+        return self.parameter_at(psi) * self.gaps.solve(psi, self._sources)
 
     def parameter_at(self, psi: np.ndarray | float) -> np.ndarray:
         return self.whole.limits.rho(psi)
@@ -172,11 +177,14 @@ class CAREngine(HoldsSparse):
         spread = None
         if variances and self.gaps is not None and len(border):
             spread = self.gaps.variances(self._from_missing[border])
+        from_observed = self.adjacency @ self._columns
         for value in psi:
             unit, unknown = self.parameter_at(value) / self._root_weights, np.zeros(self.whole.n)
             if spread is not None:
                 unknown[border] = spread(value)
-            smoothed = unit[:, None] * (self.adjacency @ self._filled(value))
+            smoothed = self._from_missing @ self._in_gaps(value) if self.gaps else 0 * from_observed
+            smoothed += from_observed
+            smoothed *= unit[:, None]
             yield Conditional(smoothed, unit**2 * unknown)
 
     def draw_effects(

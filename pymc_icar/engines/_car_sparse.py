@@ -101,7 +101,7 @@ class SparseBlock(Block):
     def _tabulate(self, side: int, function: AtFactor) -> _Half:
         _, start = self._tail(side)
         digits = np.log(1e9 * max(self.n, 1000))
-        blank = Series(0.0, start, np.empty(0)), Series(start, np.inf, np.empty(0))
+        blank = Series(0.0, start, np.empty(0)), Series(start, np.inf, np.empty(0), bend=1.0)
         evaluate = partial(self._evaluate, side, function)
         return _Half(*(each.through(evaluate, int(digits / each.rate)) for each in blank))
 

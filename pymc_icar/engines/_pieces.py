@@ -1,7 +1,7 @@
 """Chebyshev series through a few exact evaluations of log |Omega| and Z' Omega^-1 Z.
 
 The reference prior needs two derivatives of both. Taken in psi they cancel in the tails, so the
-two outermost pieces are series in tau and in 1 / tau: they reach to infinity and lose no digits.
+two outermost pieces are functions of tau and of 1 / tau: they reach to infinity and keep digits.
 """
 
 from collections.abc import Callable
@@ -59,12 +59,15 @@ class Piece(Series):
         short = statistics_from(design, replace(self, series=self.series[:-2]).moments(psi))
         return _distance(full, short, design)
 
-    def expected_nodes(self, rows: Rows) -> int:
-        digits = np.log(max(0.3 * rows.n, 800) / TOLERANCE)
-        if not self.is_tail:
+    def expected_nodes(self, rows: Rows, reach: float) -> int:
+        """`reach` bounds how far any part of the log likelihood moves within the piece."""
+        digits = np.log(max(min(0.3 * rows.n, reach / 10), 800) / TOLERANCE)
+        if self.low > -np.inf:
             # Where most modes are mostly spatial, the prior is a small difference of large sums.
             balance = np.log(rows.mass.sum() / rows.laplacian.adjacency.sum())
             digits += 1.5 * np.clip(balance - self.low, 0, 5)
+        else:
+            digits += 1
         return int(digits / self.rate) + 3
 
 
@@ -84,10 +87,9 @@ def _distance(first: Statistics, second: Statistics, design: Design) -> float:
     return float(np.nan_to_num(np.max([error.max() for error in errors]), nan=np.inf))
 
 
-def checked_piece(low: float, high: float, design: Design, evaluate: Evaluate) -> Piece:
+def checked_piece(blank: Piece, nodes: int, design: Design, evaluate: Evaluate) -> Piece:
     """Add nodes until the tolerance is met or rounding error is reached; report a poor result."""
-    best, least = Piece(low, high, np.empty((0, 0)), design.rows.rank), np.inf
-    nodes = best.expected_nodes(design.rows)
+    best, least = blank, np.inf
     for attempt in range(1 + _MOST_REFINEMENTS):
         piece = best.fitted(evaluate, nodes)
         error = piece.error(design)
@@ -98,8 +100,9 @@ def checked_piece(low: float, high: float, design: Design, evaluate: Evaluate) -
             break
         nodes += max(4, nodes // 2)
     if least > REPORTED:
+        low, high = np.exp([blank.low, blank.high])
         warn(
-            f"For tau from {np.exp(low):.2g} to {np.exp(high):.2g} the sparse engine reached an "
+            f"For tau from {low:.2g} to {high:.2g} the sparse engine reached an "
             f"error of {least:.1g} in the log posterior density, not {TOLERANCE:g}. Weights that "
             'span many orders of magnitude cause this: narrow them, or use engine="spectral".',
             ReliabilityWarning,

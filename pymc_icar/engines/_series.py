@@ -1,7 +1,7 @@
 """A Chebyshev series on a range of psi, and the sums of shares that its derivatives give."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -16,12 +16,19 @@ def chebyshev_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Series:
-    """Covers psi from `low` to `high`. If one is infinite, the series is in exp(-|psi|)."""
+    """Covers psi from `low` to `high`. If one is infinite, it is a tail.
+
+    A tail is a function of t, which is exp(-|psi|) scaled to be 1 at the finite end. It has no
+    singularity but for t <= -1 / bend, and its series is in log(1 + bend t). That sends them to a
+    distance of pi, as psi itself does, and still reaches t = 0.
+    """
 
     low: float
     high: float
     series: np.ndarray
     """A row a degree, and a column a function."""
+    bend: float = field(default=1e-30, kw_only=True)
+    """Pickles from before it have series in t itself, as this default gives."""
 
     @property
     def is_tail(self) -> bool:
@@ -30,14 +37,14 @@ class Series:
     @property
     def rate(self) -> float:
         """The log of how much a degree gains, given the distance to the nearest singularity."""
-        return np.arccosh(3.0) if self.is_tail else np.arcsinh(2 * np.pi / (self.high - self.low))
+        length = np.log1p(self.bend) if self.is_tail else self.high - self.low
+        return np.arcsinh(2 * np.pi / length)
 
     def psi_at(self, x: np.ndarray) -> np.ndarray:
-        if self.low == -np.inf:
-            return self.high + np.log((x + 1) / 2)
-        if self.high == np.inf:
-            return self.low - np.log((x + 1) / 2)
-        return self.low + (self.high - self.low) * (x + 1) / 2
+        if not self.is_tail:
+            return self.low + (self.high - self.low) * (x + 1) / 2
+        log_t = np.log(np.expm1(np.log1p(self.bend) * (x + 1) / 2) / self.bend)
+        return self.high + log_t if self.low == -np.inf else self.low - log_t
 
     def through(self, function: Callable[[np.ndarray], np.ndarray], nodes: int) -> Self:
         x, to_series = chebyshev_rule(nodes)
@@ -51,8 +58,9 @@ class Series:
     def derivatives(self, psi: np.ndarray) -> list[np.ndarray]:
         """The values and two derivatives: in psi, or in a tail t f'(t) and t^2 f''(t)."""
         if self.is_tail:
-            step = 2 * np.exp(psi - self.high if self.low == -np.inf else self.low - psi)
-            x = step - 1
+            bent = self.bend * np.exp(psi - self.high if self.low == -np.inf else self.low - psi)
+            x = 2 * np.log1p(bent) / np.log1p(self.bend) - 1
+            step = 2 * bent / (1 + bent) / np.log1p(self.bend)
         else:
             step = np.full(len(psi), 2 / (self.high - self.low))
             x = (psi - self.low) * step - 1
@@ -61,6 +69,8 @@ class Series:
         for order in range(3):
             results.append(polynomials[:, : len(series)] @ series * step[:, None] ** order)
             series = chebyshev.chebder(series)
+        if self.is_tail:
+            results[2] -= (bent / (1 + bent))[:, None] * results[1]
         return results
 
     def share_sums(self, slope: np.ndarray, curve: np.ndarray) -> np.ndarray:

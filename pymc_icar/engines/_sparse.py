@@ -1,11 +1,14 @@
 """The ICAR engine without a spectrum: sparse factors at a few values of psi, interpolated."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from pymc_icar._parallel import ordered_map
+from pymc_icar._pickling import without
 from pymc_icar._progress import progress
 from pymc_icar.engines._base import (
     HOPELESS,
@@ -24,21 +27,20 @@ from pymc_icar.graph._spectrum import run_sparse
 from pymc_icar.graph._sum_zero import SumZeroPrecision
 
 _WIDEST_PIECE, _LEAST_ADDITION = 7.0, 3.0
-# How far a series in psi may reach into a tail, to save building the tail's own piece.
-_TAIL_OVERLAP = 2.5
 
 
 class SparseEngine(ICAREngine):
     """Pieces are built when first needed, so a sharp posterior costs few factorisations."""
 
     name = "sparse"
+    _reach = np.array([[0.0], [np.inf]])
+    """From a scan: values of psi, and how far the log likelihood's parts move from there on."""
 
     def __init__(self, design: Design) -> None:
         rows = design.rows
         self.design = design
         self.n, self.p = design.basis.shape
         self._levels = design.range_part()
-        self._sources = rows.mass[:, None] * self._levels
         self._precision = SumZeroPrecision(rows.laplacian, rows.mass, self.p + 1)
         self._log_pdet, greatest_variance = run_sparse(self._without_data, rows.laplacian.n)
         self.bounds = bounds_beyond(rows.greatest_precision, 1 / greatest_variance)
@@ -49,20 +51,24 @@ class SparseEngine(ICAREngine):
         """log pdet H, and about the largest eigenvalue of A H+ A' by the power method."""
         root = np.sqrt(self.design.rows.mass)[:, None]
         vector = np.random.default_rng(0).standard_normal(root.shape)
-        factor = self._precision.at(1.0, with_mass=False)
+        factor = self.design.rows.laplacian.new_factor()
         for _ in range(5):
             vector = root * factor.solve(root * vector / np.linalg.norm(vector))
         return factor.log_det, 1.5 * float(np.linalg.norm(vector))
 
+    @cached_property
+    def _ordered_levels(self) -> np.ndarray:
+        return self._precision.in_order(self._levels)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The factor's order can differ from one machine to the next."""
+        return without(vars(self), "_ordered_levels")
+
     def _exact(self, psi: float) -> tuple[float, np.ndarray]:
-        laplacian, mass, tau = self.design.rows.laplacian, self.design.rows.mass, np.exp(psi)
-        factor = self._precision.at(tau)
-        smoothed = factor.solve(self._sources)
-        # The minimum of a penalised fit: a sum of squares, and second order in the solve's error.
-        misfit = np.sqrt(mass)[:, None] * (self._levels - smoothed)
-        roughness = smoothed.T @ (laplacian.matrix @ smoothed)
-        gram = misfit.T @ misfit + tau * (roughness + roughness.T) / 2
-        return factor.log_det - self._log_pdet - laplacian.rank * psi, gram
+        tau, levels = np.exp(psi), self._ordered_levels
+        factor = self._precision.at(tau, levels)
+        gram = self._precision.penalised_gram(tau, levels, factor.smoothed)
+        return factor.log_det - self._log_pdet - self.design.rows.laplacian.rank * psi, gram
 
     def _each_exact(self, psi: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         with progress("Factorising", len(psi)) as advance:
@@ -98,11 +104,16 @@ class SparseEngine(ICAREngine):
         along = np.expm1(below - between[0])[:, None] / np.expm1(SCAN_STEP)
         lower = (near[0] + along * (near[1] - near[0])) * _tail_units(below, values.shape[1])
         lower[:, 0] -= rank * below
-        limit = np.r_[0.0, (self._levels.T @ self._sources).ravel()]
+        limit = np.r_[0.0, (self.design.rows.mass * self._levels.T @ self._levels).ravel()]
         upper = limit + np.exp(between[-1] - above)[:, None] * (values[-1] - limit)
         values = np.vstack([lower, values, upper])
         root = triangular_root(self.design, values[:, 1:].reshape(-1, self.p + 1, self.p + 1))
-        return psi, Statistics(values[:, 0], self._reference_bound(psi, values[:, 0]), root)
+        statistics = Statistics(values[:, 0], self._reference_bound(psi, values[:, 0]), root)
+        # In standard coordinates, the limits are 1 and n - p.
+        shrunk = np.log((self.n - self.p) / np.maximum(statistics.sum_of_squares, 1e-300))
+        reach = statistics.log_det + self.n * shrunk - np.sqrt(self.n) * statistics.log_det_gram
+        self._reach = np.array([psi, reach])
+        return psi, statistics
 
     def _reference_bound(self, psi: np.ndarray, log_det: np.ndarray) -> np.ndarray:
         """V is at most the sum of the squared noise shares, or of the squared spatial ones."""
@@ -112,11 +123,6 @@ class SparseEngine(ICAREngine):
         return np.minimum(np.minimum(log_det**2, dof / 4), self.design.unreached + dof * noise**2)
 
     def cover(self, low: float, high: float) -> None:
-        lower, upper = self._tails
-        if low < lower - _TAIL_OVERLAP and self._owners(np.array([-np.inf])) < 0:
-            self._add(-np.inf, lower)
-        if high > upper + _TAIL_OVERLAP and self._owners(np.array([np.inf])) < 0:
-            self._add(upper, np.inf)
         for piece in sorted(self._pieces, key=lambda piece: piece.low):
             if low < min(piece.low, high):
                 self._fill(low, min(piece.low, high))
@@ -125,14 +131,25 @@ class SparseEngine(ICAREngine):
             self._fill(low, high)
 
     def _fill(self, low: float, high: float) -> None:
-        edges = np.linspace(low, high, 1 + int(np.ceil((high - low) / _WIDEST_PIECE)))
+        """A piece that passes the knee of a tail takes in all of that tail, at no extra cost."""
+        lower, upper = self._tails
+        start, stop = np.clip([low, high], lower, max(lower, upper))
+        to_lower, to_upper = low < lower, high > upper
+        count = max(int(np.ceil((stop - start) / _WIDEST_PIECE)), 2 if to_lower and to_upper else 1)
+        edges = np.linspace(start, stop, count + 1)
+        edges[0] = -np.inf if to_lower else edges[0]
+        edges[-1] = np.inf if to_upper else edges[-1]
         for start, stop in pairwise(edges):
             # Derivatives on a very short piece would magnify rounding error.
             margin = max(0.0, 1 - (stop - start)) / 2
             self._add(start - margin, stop + margin)
 
     def _add(self, low: float, high: float) -> None:
-        self._pieces.append(checked_piece(low, high, self.design, self._evaluate))
+        rows, (lower, upper) = self.design.rows, self._tails
+        bend = np.exp(high - lower if low == -np.inf else upper - low)
+        blank = Piece(low, high, np.empty((0, 0)), rows.rank, bend=bend)
+        nodes = blank.expected_nodes(rows, np.interp(low, *self._reach))
+        self._pieces.append(checked_piece(blank, nodes, self.design, self._evaluate))
 
     def _owners(self, psi: np.ndarray) -> np.ndarray:
         """The first piece that holds each psi, or -1: later pieces never change an answer."""
@@ -152,8 +169,8 @@ class SparseEngine(ICAREngine):
 
     def conditionals(self, psi: np.ndarray, variances: bool = True) -> Iterator[Conditional]:
         def conditional(tau: float) -> Conditional:
-            factor = self._precision.at(tau)
-            smoothed = factor.solve(self._sources)
+            factor = self._precision.at(tau, self._ordered_levels)
+            smoothed = factor.by_area(factor.smoothed)[:, : self.p + 1]
             return Conditional(smoothed, factor.variances() if variances else np.empty(0))
 
         return ordered_map(conditional, np.exp(psi), self._precision.workers)
@@ -162,7 +179,8 @@ class SparseEngine(ICAREngine):
         self, psi: np.ndarray, theta: np.ndarray, variance: np.ndarray, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         def sources(group: np.ndarray) -> np.ndarray:
-            return self._sources @ np.vstack([-theta[group].T, np.ones(len(group))])
+            levels = self._levels @ np.vstack([-theta[group].T, np.ones(len(group))])
+            return self.design.rows.mass[:, None] * levels
 
         return draw_effects(self._precision, sources, psi, variance, rng)
 

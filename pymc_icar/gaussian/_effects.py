@@ -1,7 +1,7 @@
 """The spatial effect, recovered after it was integrated out, and predictions that include it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,9 @@ from pymc_icar.engines._icar import ICAREngine
 from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._draws import Draws
 from pymc_icar.gaussian._marginals import StudentMixture
+from pymc_icar.gaussian._thinning import Thinning, thinning
+
+_COLUMNS = "mean", "sd", "lower", "upper", "prob_positive"
 
 
 @dataclass(frozen=True)
@@ -69,77 +72,81 @@ def conditionals(engine: Engine, psi: np.ndarray, variances: bool = True) -> Ite
             advance()
 
 
-def _mixture(engine: Engine, nodes: EffectNodes, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
-    """The location and scale of each target's Student distribution, with a column a node."""
+def _moments(engine: Engine, nodes: Thinning, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
+    """In the engine's units and without noise, with a row a node and a column a target."""
     design, count = engine.design, len(targets.area)
     require_floats(
         2 * count * len(nodes.psi),
         f"Averaging {count:,} distributions over {len(nodes.psi)} values of {engine.parameter}",
         'Predict fewer rows at a time, or use method="spm" or "ml".',
     )
-    location, scale = np.empty((2, count, len(nodes.psi)))
+    location, variance = np.empty((2, len(nodes.psi), count))
     loadings = 0.0 if targets.X is None else targets.X @ design.beta_per_theta / design.scale
     for k, (smoothed, variances) in enumerate(conditionals(engine, nodes.psi)):
-        slopes = loadings - smoothed[targets.area, :-1]
-        location[:, k] = smoothed[targets.area, -1] + slopes @ nodes.theta[k]
-        scale[:, k] = variances[targets.area] + ((slopes @ nodes.spread[k]) ** 2).sum(axis=1)
-        scale[:, k] += targets.noise
-    location *= design.scale
-    if targets.X is not None:
-        location += (targets.X @ design.least_squares)[:, None]
-    scale *= nodes.sigma2
-    if nodes.blurred:
-        _blur(location, scale, nodes.weights)
-    return location, np.sqrt(scale, out=scale)
+        own = smoothed.take(targets.area, axis=0)
+        slopes = loadings - own[:, :-1]
+        location[k] = own[:, -1] + slopes @ nodes.theta[k]
+        spread = slopes @ nodes.spread[k]
+        variance[k] = variances[targets.area] + np.einsum("ij,ij->i", spread, spread)
+    return location, variance
 
 
 def _blur(location: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> None:
     """Widen the components until they overlap, and draw them in to keep the mixture's spread."""
-    for part in chunks(*location.shape):
-        mean = location[part] @ weights
-        between = (location[part] - mean[:, None]) ** 2 @ weights
-        added = np.maximum(0.4 * np.gradient(location[part], axis=1) ** 2 - variance[part], 0)
-        kept = np.sqrt(np.maximum(1 - added @ weights / np.maximum(between, 1e-300), 0))
-        location[part] = mean[:, None] + kept[:, None] * (location[part] - mean[:, None])
-        variance[part] += added
+    mean = location @ weights
+    between = (location - mean[:, None]) ** 2 @ weights
+    added = np.maximum(0.4 * np.gradient(location, axis=1) ** 2 - variance, 0)
+    kept = np.sqrt(np.maximum(1 - added @ weights / np.maximum(between, 1e-300), 0))
+    location[:] = mean[:, None] + kept[:, None] * (location - mean[:, None])
+    variance += added
 
 
 def summarise(
     engine: Engine, nodes: EffectNodes, targets: Targets, prob: float
 ) -> dict[str, np.ndarray]:
     """Mean, sd, equal-tailed interval and P(target > 0) of every target, by quadrature."""
-    location, scale = _mixture(engine, nodes, targets)
-    # Some are known exactly, as an island's effect is zero.
-    uncertain = np.flatnonzero(scale.any(axis=1))
+    design, count = engine.design, len(targets.area)
+    few = thinning(engine, nodes.psi, nodes.theta, nodes.spread)
+    locations, variances = _moments(engine, few, targets)
+    noise = np.broadcast_to(targets.noise, count)
+    shift = np.zeros(count) if targets.X is None else targets.X @ design.least_squares
 
     def summary(part: slice) -> dict[str, np.ndarray]:
-        own = uncertain[part]
-        mixture = StudentMixture(nodes.weights, location[own], scale[own], nodes.dof)
-        return {
-            "mean": mixture.mean(),
-            "sd": mixture.sd(),
-            "lower": mixture.quantile((1 - prob) / 2),
-            "upper": mixture.quantile((1 + prob) / 2),
-            "prob_positive": mixture.probability_positive(),
-        }
+        location, variance = locations[:, part].T.copy(), variances[:, part].T.copy()
+        if few.of_means is not None:
+            location, variance = location @ few.of_means, np.abs(variance @ few.of_variances)
+        location = design.scale * location + shift[part, None]
+        variance = nodes.sigma2 * (variance + noise[part, None])
+        if nodes.blurred:
+            _blur(location, variance, nodes.weights)
+        return _summary(StudentMixture(nodes.weights, location, np.sqrt(variance), nodes.dof), prob)
 
-    known = location[:, 0]
-    columns = {name: known.copy() for name in ("mean", "sd", "lower", "upper")}
-    columns |= {"sd": np.zeros(len(known)), "prob_positive": 1.0 * (known > 0)}
-    parts = chunks(len(uncertain), 20 * len(nodes.psi))
+    columns = {name: np.empty(count) for name in _COLUMNS}
+    parts = chunks(count, 20 * len(nodes.psi))
     summaries = ordered_map(summary, parts, min(cores(), 8))
     for part, found in zip(track(parts, "Summarising"), summaries, strict=True):
         for name, values in found.items():
-            columns[name][uncertain[part]] = values
+            columns[name][part] = values
     return columns
+
+
+def _summary(mixture: StudentMixture, prob: float) -> dict[str, np.ndarray]:
+    # Some are known exactly, as an island's effect is zero.
+    known, uncertain = mixture.location[:, 0], mixture.scale.any(axis=1)
+    columns = np.array([known, np.zeros(len(known)), known, known, known > 0])
+    rest = replace(mixture, location=mixture.location[uncertain], scale=mixture.scale[uncertain])
+    ends = rest.quantile((1 - prob) / 2), rest.quantile((1 + prob) / 2)
+    columns[:, uncertain] = rest.mean(), rest.sd(), *ends, rest.probability_positive()
+    return dict(zip(_COLUMNS, columns, strict=True))
 
 
 def posterior_means(engine: Engine, nodes: EffectNodes) -> tuple[np.ndarray, np.ndarray]:
     """Of beta and of the effect."""
-    design = engine.design
+    design, few = engine.design, thinning(engine, nodes.psi, nodes.theta, nodes.spread)
+    weights = nodes.weights if few.of_means is None else few.of_means @ nodes.weights
     effect = np.zeros(design.rows.laplacian.n)
-    for k, (smoothed, _) in enumerate(conditionals(engine, nodes.psi, False)):
-        effect += nodes.weights[k] * (smoothed @ np.r_[-nodes.theta[k], 1.0])
+    for k, (smoothed, _) in enumerate(conditionals(engine, few.psi, False)):
+        effect += weights[k] * (smoothed @ np.r_[-few.theta[k], 1.0])
     return design.beta(nodes.weights @ nodes.theta), design.scale * effect
 
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
-from scipy.optimize import elementwise, minimize_scalar
+from scipy.optimize import minimize_scalar
 
 Quantile = Callable[[float], float]
 _ROUGH_COMPONENTS = 64
+_ROUGH_COMPONENTS_OF_MANY = 12
+_NEARLY_NORMAL_DOF = 1000
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,23 @@ class Vectorised:
 
     def __call__(self, probability: float) -> float:
         return float(self.many(np.array(probability)))
+
+
+def student(dof: float, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distribution function and the density.
+
+    On many degrees of freedom the first is the normal's at a transformed t, which is several times
+    faster. The terms left out of the transform are below 1e-12.
+    """
+    if dof == np.inf:
+        return special.ndtr(t), np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
+    fall = np.log1p(t**2 / dof)
+    density = np.exp(-(dof + 1) / 2 * fall) / (np.sqrt(dof) * special.beta(0.5, dof / 2))
+    if dof < _NEARLY_NORMAL_DOF:
+        return special.stdtr(dof, t), density
+    squared, divisor = (dof - 0.5) * fall, 48 * (dof - 0.5) ** 2
+    z = np.copysign(np.sqrt(squared), t) * (squared / divisor + (1 + 3 / divisor))
+    return special.ndtr(z), density
 
 
 @dataclass(frozen=True)
@@ -38,16 +58,12 @@ class StudentMixture:
         dof, weights, scale = self.dof, self.weights, self.scale[index]
         centre = self.location[index] @ weights
         location = self.location[index] - centre
-        peak = (2 * np.pi) ** -0.5 if dof == np.inf else dof**-0.5 / special.beta(0.5, dof / 2)
-
-        def student(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            fall = z**2 if dof == np.inf else (dof + 1) * np.log1p(z**2 / dof)
-            return special.stdtr(dof, z), peak * np.exp(-fall / 2)
+        standard = partial(student, dof)
 
         def quantile(probability: float) -> float:
             candidates = location + scale * special.stdtrit(dof, probability)
             return float(
-                centre + _newton(student, weights, location, scale, probability, candidates)
+                centre + _newton(standard, weights, location, scale, probability, candidates)
             )
 
         return quantile
@@ -62,20 +78,45 @@ class StudentMixture:
         return np.sqrt((between + self.scale**2 / (1 - 2 / self.dof)) @ self.weights)
 
     def probability_positive(self) -> np.ndarray:
-        return np.minimum(special.stdtr(self.dof, self.location / self.scale) @ self.weights, 1.0)
+        return np.minimum(student(self.dof, self.location / self.scale)[0] @ self.weights, 1.0)
 
     def quantile(self, probability: float) -> np.ndarray:
-        # Solved in standard units, so that the tolerance ignores units and offsets.
-        centre, unit = self.mean(), self.scale @ self.weights
-        location = (self.location - centre[:, None]) / unit[:, None]
+        """Newton's method on all rows at once, as `_newton` does it on one."""
+        # In standard units and in the lower tail, so that the tolerance always means the same.
+        centre, sign = self.mean(), 1 if probability <= 0.5 else -1
+        unit, tail = self.scale @ self.weights, min(probability, 1 - probability)
+        location = (self.location - centre[:, None]) / (sign * unit[:, None])
         scale = self.scale / unit[:, None]
+        candidates = location + scale * special.stdtrit(self.dof, tail)
+        if not (tail > 0 and np.isfinite(candidates).all()):
+            raise _too_extreme(probability)
+        # A mixture's quantile lies between those of its components.
+        bracket = candidates.min(axis=1) - 1e-3, candidates.max(axis=1) + 1e-3
+        x = candidates @ self.weights
+        for part, tolerance in _passes(self.weights, _ROUGH_COMPONENTS_OF_MANY):
+            share = self.weights[part] / self.weights[part].sum()
+            own = StudentMixture(share, location[:, part], scale[:, part], self.dof)
+            x = own._solve(tail, x, *bracket, tolerance)
+        return centre + sign * unit * x
 
-        def cdf(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            standard = (x[..., None] - location[rows]) / scale[rows]
-            return special.stdtr(self.dof, standard) @ self.weights
-
-        candidates = location + scale * special.stdtrit(self.dof, probability)
-        return centre + unit * _invert(cdf, probability, candidates)
+    def _solve(
+        self, target: float, x: np.ndarray, low: np.ndarray, high: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """A step that leaves the bracket, or is not half the last, gives way to bisection."""
+        found, rows, last = x.copy(), np.arange(len(x)), np.full(len(x), np.inf)
+        while len(rows):
+            scale = self.scale[rows]
+            cdf, pdf = student(self.dof, (x[:, None] - self.location[rows]) / scale)
+            excess = cdf @ self.weights - target
+            step = -excess / np.maximum(pdf / scale @ self.weights, 1e-300)
+            low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
+            close = np.abs(excess) < tolerance * target
+            sound = (low <= x + step) & (x + step <= high) & (np.abs(step) < last / 2)
+            step = np.where(sound, step, np.where(close, 0.0, (low + high) / 2 - x))
+            found[rows] = x = x + step
+            going = ~close & (low < x) & (x < high)
+            rows, x, low, high, last = (each[going] for each in (rows, x, low, high, np.abs(step)))
+        return found
 
 
 def normal_quantile(mean: float, sd: float, probability: float) -> float:
@@ -100,6 +141,13 @@ def inverse_gamma_mixture(weights: np.ndarray, shape: float, scale: np.ndarray) 
     return quantile
 
 
+def _passes(weights: np.ndarray, rough: int) -> list[tuple[slice, float]]:
+    """Components and tolerances. A few give a start from which a step or two on all suffice."""
+    stride = len(weights) // rough
+    first = [(slice(np.argmax(weights) % stride, None, stride), 1e-3)] if stride > 1 else []
+    return [*first, (slice(None), 1e-6)]
+
+
 def _newton(
     standard: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     weights: np.ndarray,
@@ -108,16 +156,11 @@ def _newton(
     probability: float,
     candidates: np.ndarray,
 ) -> float:
-    """A quantile of a mixture of shifted and scaled copies of a `standard` CDF and density.
-
-    A few of the components give a start from which one or two steps on all of them suffice.
-    """
+    """A quantile of a mixture of shifted and scaled copies of a `standard` CDF and density."""
     if not np.isfinite(candidates).all():
         raise _too_extreme(probability)
     x, unit = float(candidates @ weights), scale.min()
-    stride = len(weights) // _ROUGH_COMPONENTS
-    rough = [(slice(np.argmax(weights) % stride, None, stride), 1e-3)] if stride > 1 else []
-    for part, tolerance in [*rough, (slice(None), 1e-6)]:
+    for part, tolerance in _passes(weights, _ROUGH_COMPONENTS):
         share = weights[part] / weights[part].sum()
         low, high, step = candidates.min() - 1e-3 * unit, candidates.max() + 1e-3 * unit, np.inf
         while True:
@@ -138,27 +181,6 @@ def _newton(
 
 def _too_extreme(probability: float) -> ValueError:
     return ValueError(f"The {probability:g} quantile is too extreme to compute. Lower prob.")
-
-
-def _invert(
-    cdf: Callable[[np.ndarray, np.ndarray], np.ndarray], probability: float, candidates: np.ndarray
-) -> np.ndarray:
-    """A mixture's quantile lies between those of its components, the `candidates`."""
-    low, high = candidates.min(axis=1) - 1e-3, candidates.max(axis=1) + 1e-3
-    rows = np.arange(len(candidates))
-
-    def excess(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return cdf(x, rows.astype(np.int64)) - probability
-
-    result = elementwise.find_root(
-        excess,
-        (low, high),
-        args=(rows,),
-        tolerances={"xatol": 1e-10, "fatol": 1e-10 * min(probability, 1 - probability)},
-    )
-    if not result.success.all():
-        raise _too_extreme(probability)
-    return result.x
 
 
 def equal_tailed(quantile: Quantile, prob: float) -> tuple[float, float]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import maximum_filter1d
 
-from pymc_icar.engines._base import Engine, LogPrior, Statistics
+from pymc_icar.engines._base import SCAN_STEP, Engine, LogPrior, Statistics
 from pymc_icar.engines._design import Design
 from pymc_icar.engines._table import Table
 from pymc_icar.gaussian._gamma import VariancePrior
@@ -63,7 +63,10 @@ class Posterior:
             self.support, self.table = (low, high), Table(engine, (low, high), variance.absorb)
             step = engine.step(low, high) * np.sqrt(engine.n / self.size)
             self.psi = GridDensity.of(self.log_density, self.table, low, high, step)
-            first, last = _extent(fine, ceiling > self.psi.log_density.max() - NEGLIGIBLE)
+            rivals = ceiling > self.psi.log_density.max() - NEGLIGIBLE
+            first, last = _extent(
+                fine, rivals & ~_same_hill(fine, (floor + ceiling) / 2, low, high)
+            )
             open_below = self.psi.nodes[0] < low + step
             open_above = self.psi.nodes[-1] > high - step
             if (open_below and low <= least) or (open_above and high >= most):
@@ -100,6 +103,16 @@ def _envelope(psi: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndar
     doubt = maximum_filter1d(np.pad(np.abs(np.diff(heights, 4)), 2, mode="edge"), 3) / 100
     spline, doubt = CubicSpline(psi, heights)(fine), np.interp(fine, psi, doubt)
     return fine, spline - doubt, spline + doubt
+
+
+def _same_hill(fine: np.ndarray, heights: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The range and the slopes just beyond it, where the density itself shows if more is needed."""
+    same = (low <= fine) & (fine <= high)
+    for side, end in (-1, low), (1, high):
+        distance = side * (fine - end)
+        outward = np.flatnonzero((distance > -_FINE_STEP) & (distance < SCAN_STEP))[::side]
+        same[outward[1:]] |= np.logical_and.accumulate(np.diff(heights[outward]) < 0)
+    return same
 
 
 def _extent(fine: np.ndarray, inside: np.ndarray) -> tuple[float, float]:

@@ -136,21 +136,22 @@ class Laplacian:
 
         return analyse(self.upper)
 
-    def _new_factor(self) -> SumZeroFactor:
-        from pymc_icar.graph._sum_zero import SumZeroFactor
+    def new_factor(self) -> SumZeroFactor:
+        """Whose covariance is H+."""
+        from pymc_icar.graph._sum_zero import SumZeroPrecision
 
-        return SumZeroFactor(self, 1.0, np.zeros(self.n))
+        return SumZeroPrecision(self, np.zeros(self.n)).at(1.0)
 
     @cached_property
     def _factor(self) -> SumZeroFactor:
         """Kept for draws. A single figure is not worth that memory."""
-        return run_sparse(self._new_factor, self.n)
+        return run_sparse(self.new_factor, self.n)
 
     @cached_property
     def log_pseudo_determinant(self) -> float:
         if self.lattice is not None:
             return float(np.log(self.lattice.values).sum())
-        return run_sparse(self._new_factor, self.n).log_det
+        return run_sparse(self.new_factor, self.n).log_det
 
     def field_from_edge_noise(self, noise: np.ndarray) -> np.ndarray:
         """Turn standard normals, one an edge on the last axis, into N(0, H+) fields.
@@ -167,12 +168,12 @@ class Laplacian:
     def _variances(self) -> np.ndarray:
         if self.lattice is not None:
             return self.lattice.area_variances(1 / self.lattice.values)
-        return run_sparse(lambda: self._new_factor().variances(), self.n)
+        return run_sparse(lambda: self.new_factor().variances(), self.n)
 
     def edge_moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of H+ on each edge: the variances of its two ends, and their covariance."""
         variances = self._variances()
-        covariances = run_sparse(lambda: self._new_factor().edge_covariances(), self.n)
+        covariances = run_sparse(lambda: self.new_factor().edge_covariances(), self.n)
         return variances[self.edges.first], variances[self.edges.second], covariances
 
     @cached_property

@@ -122,7 +122,7 @@ def _distances(scaled: Laplacian) -> tuple[np.ndarray, np.ndarray, float]:
     precision, rank = SumZeroPrecision(scaled, np.ones(scaled.n)), scaled.rank
 
     def log_det_and_trace() -> tuple[float, float]:
-        factor = precision.at(1.0, with_mass=False)
+        factor = scaled.new_factor()
         return factor.log_det, float(factor.variances().sum())
 
     log_det, trace = run_sparse(log_det_and_trace, scaled.n)
