@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from packaging.version import Version
+from packaging.requirements import Requirement
 
 import pymc_icar as pmi
 from pymc_icar.__main__ import _example_map
@@ -24,9 +24,10 @@ matplotlib.use("Agg")
 
 def test_every_dependency_is_at_its_lowest_bound():
     command = [sys.executable, Path(__file__).with_name("lowest.py")]
-    for pin in subprocess.check_output(command, text=True).split():
-        name, lowest = pin.split("==")
-        assert Version(version(name)) == Version(lowest), name
+    for pin in subprocess.check_output(command, text=True).splitlines():
+        wanted = Requirement(pin)
+        if wanted.marker is None or wanted.marker.evaluate():
+            assert version(wanted.name) in wanted.specifier, pin
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -31,6 +31,7 @@ providers.is_local_module_file = lambda _: False
 # has work that needs none of them; short files come last, so that the two finish together.
 _FIRST = [
     "tests/test_compiled.py",
+    "tests/cholesky/",
     "tests/latent/",
     "tests/engines/",
     "tests/gaussian/",

@@ -71,11 +71,15 @@ class Factor:
     def log_det(self) -> float:
         return 2 * float(np.log(self.diagonal).sum())
 
+    def _checked(self, columns: np.ndarray) -> np.ndarray:
+        """The kernels trust their sizes."""
+        if columns.ndim != 2 or len(columns) != self.analysis.n:
+            raise ValueError(f"Expected columns of {self.analysis.n} rows, not {columns.shape}.")
+        return columns
+
     def _substitute(self, ordered: np.ndarray, *kernels: Callable[..., None]) -> np.ndarray:
         analysis = self.analysis
-        if ordered.ndim != 2 or len(ordered) != analysis.n:
-            raise ValueError(f"Expected columns of {analysis.n} rows, not {ordered.shape}.")
-        ordered, count = np.ascontiguousarray(ordered, float), ordered.shape[1]
+        ordered, count = np.ascontiguousarray(self._checked(ordered), float), ordered.shape[1]
         work = np.empty(analysis.tallest * min(count, _MOST_COLUMNS))
         with one_blas_thread():
             for part in chunks(count, 1, _MOST_COLUMNS):
@@ -93,7 +97,7 @@ class Factor:
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """A^-1 @ columns."""
-        solved = self.solve_in_order(columns.take(self.analysis.order, axis=0))
+        solved = self.solve_in_order(self._checked(columns).take(self.analysis.order, axis=0))
         return solved.take(self.analysis.place, axis=0)
 
     def draw(self, noise: np.ndarray) -> np.ndarray:

@@ -8,8 +8,10 @@ import pickle
 import signal
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
+from pathlib import Path
 from tempfile import TemporaryFile
 
 import numpy as np
@@ -53,13 +55,18 @@ def _serve() -> None:
     sys.stdout.buffer.write(method(graph).astype(np.int64).tobytes())
 
 
-def order_in_child(graph: sp.csr_array) -> np.ndarray:
-    """Nested dissection, or minimum degree where METIS is absent."""
-    method = _nested_dissection if _has_metis() else minimum_degree
-    with suppress(OSError), TemporaryFile() as question, TemporaryFile() as answer:
+def _can_start_python() -> bool:
+    """In QGIS, or in a frozen program, `sys.executable` would start the application again."""
+    return Path(sys.executable or "").name.lower().startswith("python") and not hasattr(
+        sys, "frozen"
+    )
+
+
+def _ask_child(method: Callable[[sp.csr_array], np.ndarray], graph: sp.csr_array) -> bytes:
+    with TemporaryFile() as question, TemporaryFile() as answer:
         pickle.dump((method, graph), question)
         question.seek(0)
-        command = [sys.executable or "", "-c", _CHILD, *map(str, sys.path)]
+        command = [sys.executable, "-c", _CHILD, *map(str, sys.path)]
         child = subprocess.Popen(command, stdin=question, stdout=answer, stderr=subprocess.DEVNULL)
         try:
             while child.poll() is None:
@@ -70,12 +77,18 @@ def order_in_child(graph: sp.csr_array) -> np.ndarray:
             child.kill()
             child.wait()
         answer.seek(0)
-        # What a customised Python prints as it starts comes first.
-        found = answer.read()[-8 * graph.shape[0] :]
-        if child.returncode == 0 and len(found) == 8 * graph.shape[0]:
-            order = np.frombuffer(found, np.int64)
-            if np.array_equal(np.sort(order), np.arange(len(order))):
-                return order
+        return answer.read()
+
+
+def order_in_child(graph: sp.csr_array) -> np.ndarray:
+    """Nested dissection. Where METIS is absent or the child fails, minimum degree."""
+    n, answer = graph.shape[0], b""
+    if _can_start_python():
+        with suppress(OSError):
+            answer = _ask_child(_nested_dissection if _has_metis() else minimum_degree, graph)
+    # What a customised Python prints as it starts comes first.
+    order = np.frombuffer(answer[-8 * n :] if len(answer) >= 8 * n else b"", np.int64)
+    if np.array_equal(np.sort(order), np.arange(n)):
+        return order
     stop_if_abandoned()
-    # No process can be started, as from some programs that embed Python; or METIS is broken.
     return minimum_degree(graph)

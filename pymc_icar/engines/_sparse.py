@@ -42,6 +42,7 @@ class SparseEngine(ICAREngine):
         self.n, self.p = design.basis.shape
         self._levels = design.range_part()
         self._precision = SumZeroPrecision(rows.laplacian, rows.mass, self.p + 1)
+        rows.laplacian.analysis.require(self.p + 1)
         self._log_pdet, greatest_variance = run_sparse(self._without_data, rows.laplacian.n)
         self.bounds = bounds_beyond(rows.greatest_precision, 1 / greatest_variance)
         self._tails = -float(np.log(rows.greatest_precision)), float(np.log(greatest_variance))

@@ -110,7 +110,7 @@ class StudentMixture:
             excess = cdf @ self.weights - target
             step = -excess / np.maximum(pdf / scale @ self.weights, 1e-300)
             low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
-            close = np.abs(excess) < tolerance * target
+            close = (np.abs(excess) < tolerance * target) & (np.abs(step) < 10 * tolerance)
             sound = (low <= x + step) & (x + step <= high) & (np.abs(step) < last / 2)
             step = np.where(sound, step, np.where(close, 0.0, (low + high) / 2 - x))
             found[rows] = x = x + step

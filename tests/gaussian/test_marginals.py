@@ -10,6 +10,7 @@ from pymc_icar.gaussian._marginals import (
     Vectorised,
     inverse_gamma_mixture,
     shortest,
+    student,
 )
 from tests import cases
 
@@ -61,12 +62,30 @@ def _assert_inverts(quantile, components, weights):
         assert quantile(probability) == pytest.approx(slow, rel=1e-8)
 
 
-@pytest.mark.parametrize("dof", [2, 46, np.inf])
+@pytest.mark.parametrize("dof", [2, 46, 1000, np.inf])
 @pytest.mark.parametrize("name", MIXTURES)
 def test_student_mixture(name, dof):
     weights, location, scale = MIXTURES[name]
     quantile = StudentMixture(weights, location[None], scale[None], dof).row(0)
     _assert_inverts(quantile, stats.t(dof, location, scale), weights)
+
+
+@pytest.mark.parametrize("dof", [2, 1000])
+@pytest.mark.parametrize("name", MIXTURES)
+def test_many_student_mixtures_at_once(name, dof):
+    weights, location, scale = MIXTURES[name]
+    rows = np.array([0 * location, location, -location]), np.array([scale, scale, scale[::-1]])
+    mixtures = StudentMixture(weights, *rows, dof)
+    _assert_inverts(lambda p: mixtures.quantile(p)[1], stats.t(dof, location, scale), weights)
+
+
+@pytest.mark.parametrize("dof", [3, 999, 1000, 85_000, 1e7, np.inf])
+def test_student_s_distribution(dof):
+    t = np.linspace(-8, 8, 161)
+    cdf, pdf = student(dof, t)
+    np.testing.assert_allclose(cdf, stats.t.cdf(t, dof), rtol=1e-8)
+    np.testing.assert_allclose(cdf, stats.t.cdf(t, dof), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(pdf, stats.t.pdf(t, dof), rtol=1e-7)
 
 
 @pytest.mark.parametrize("shape", [1, 23, 5000])
@@ -80,8 +99,8 @@ def test_inverse_gamma_mixture(name, shape):
 
 def test_an_infinite_quantile_is_refused():
     weights, location, scale = MIXTURES["smooth"]
-    student = StudentMixture(weights, location[None], scale[None], 5).row(0)
-    for quantile in (student, inverse_gamma_mixture(weights, 5, scale)):
+    mixture = StudentMixture(weights, location[None], scale[None], 5)
+    for quantile in (mixture.row(0), mixture.quantile, inverse_gamma_mixture(weights, 5, scale)):
         with pytest.raises(ValueError, match="too extreme"):
             quantile(1.0)
 
