@@ -67,7 +67,10 @@ class Posterior:
     def mean(self, places: Places) -> np.ndarray:
         Z, cell = self.model.design(places)
         border = self.weights @ [each.mean for each in self.conditionals]
-        return Z @ border + (self.weights @ [each.cell_mean for each in self.conditionals])[cell]
+        field = np.zeros(self.model.cells)
+        for weight, conditional in zip(self.weights, self.conditionals, strict=True):
+            field += weight * conditional.cell_mean
+        return Z @ border + field[cell]
 
     def border_sd(self, Z: np.ndarray) -> np.ndarray:
         """Of these combinations of the border, without corrections."""

@@ -47,6 +47,8 @@ _LEAST_SHARE = 0.05
 _LEAST_VARIANCE = 1e-20
 _FLAT_CAVITY = 1e-12
 """The least share of a row's precision that its cavity is given. Less is rounding error."""
+_COMPACT_FROM = 200_000
+_COMPACT_CAVITY = 1e-3
 
 
 class Conditional(NamedTuple):
@@ -70,7 +72,7 @@ class Conditional(NamedTuple):
         if cell is None:
             return Normals(mean, slopes, np.zeros(len(Z)))
         slopes += self.cell_slopes.take(cell, axis=0)
-        return Normals(mean + self.cell_mean[cell], slopes, self.cell_variance[cell])
+        return Normals(mean + self.cell_mean[cell], slopes, self.cell_variance[cell].astype(float))
 
 
 class Normals(NamedTuple):
@@ -154,12 +156,27 @@ class Model:
         """Of the fitted rows; and the precisions of their cavities."""
         rows = self.rows(conditional)
         precision = cavity_precision(rows.variance, conditional.site_precision)
-        cavity = rows.mean, -conditional.site_slope, precision
+        cavity = rows.mean, -conditional.site_slope.astype(float), precision
         return self.likelihood.tilted(*cavity, conditional.dispersion, power), precision
+
+    def compact(self, sweep: Sweep) -> Sweep:
+        """On a huge map the nodes are most of the memory, so they are kept in single precision.
+
+        A cavity is a difference, so that is done only if each keeps four of its digits.
+        """
+        own = sweep.conditional
+        if max(len(self.Z), self.cells) < _COMPACT_FROM:
+            return sweep
+        if (own.site_precision * self.rows(own).variance > 1 - _COMPACT_CAVITY).any():
+            return sweep
+        long = "cell_mean", "cell_slopes", "cell_variance", "site_precision", "site_slope"
+        own = own._replace(**{name: getattr(own, name).astype(np.float32) for name in long})
+        return sweep._replace(conditional=own, sites=sweep.sites.astype(np.float32))
 
     def propagate(self, hyper: Hyper, sites: np.ndarray) -> Iterator[Sweep]:
         """Sweeps, for as long as they are wanted. Raises LinAlgError if one breaks down."""
-        share, sweep = 1.0, self.sweep(hyper, sites)
+        share, sites = 1.0, np.asarray(sites, float)
+        sweep = self.sweep(hyper, sites)
         yield sweep
         for _ in range(_MOST_SWEEPS - 1):
             trial = sites + share * (sweep.sites - sites)

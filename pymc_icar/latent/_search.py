@@ -60,9 +60,8 @@ class Surface:
             except np.linalg.LinAlgError:
                 return Point(hyper, -np.inf)
             # Only a failure's moves are read, and a lattice holds many sweeps.
-            return Point(
-                hyper, height, sweep._replace(moves=np.zeros(0)) if converged else sweep, converged
-            )
+            sweep = sweep._replace(moves=np.zeros(0)) if converged else sweep
+            return Point(hyper, height, self.model.compact(sweep), converged)
 
         threaded = self._workers > 1
         found = []
