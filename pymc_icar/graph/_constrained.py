@@ -47,24 +47,20 @@ class ConstrainedPrecision:
         keys, entry = np.unique(keys, return_inverse=True)
         self._assembly = sp.csr_array((G.data[first] * G.data[second], (entry, row)))
         self._assembly.resize(len(keys), G.shape[0])
-        self.upper = sp.csc_array((np.ones(len(keys)), (keys % size, keys // size)), (size, size))
+        upper = sp.csc_array((np.ones(len(keys)), (keys % size, keys // size)), (size, size))
         self.design = design
-        self.analysis = analyse(self.upper)
+        self.analysis = analyse(upper)
         self.forms = QuadraticForms(self.analysis, design)
-        self._anchor_entries = self.upper.indptr[constraints.anchors + 1] - 1
-        self._pack(constraints)
+        self._anchor_entries = upper.indptr[constraints.anchors + 1] - 1
+        self._pack(upper, constraints)
 
-    def _pack(self, constraints: Constraints) -> None:
+    def _pack(self, upper: sp.csc_array, constraints: Constraints) -> None:
         """Give each constraint a block of K, and a slot in it."""
-        size, entries, anchors = (
-            self.upper.shape[0],
-            constraints.matrix.tocoo(),
-            constraints.anchors,
-        )
+        size, entries, anchors = upper.shape[0], constraints.matrix.tocoo(), constraints.anchors
         links = sp.csc_array(
             (np.ones(entries.nnz), (entries.col, anchors[entries.row])), (size,) * 2
         )
-        _, parts = connected_components(self.upper + links, directed=False)
+        _, parts = connected_components(upper + links, directed=False)
         constrained, self.block = np.unique(parts[anchors], return_inverse=True)
         self.slot = _ranks_within(self.block)
         self.slots = slots = int(self.slot.max(initial=-1)) + 1

@@ -127,7 +127,16 @@ class Lattice:
             fresh = {index for index, _ in self._wanted()} - self.points.keys()
             if not fresh or len(self.points) + len(fresh) > self._most_nodes:
                 return
+            latest = set(wave)
             wave = {index: self._first_sites(index) for index in sorted(fresh)}
+            if self._surface.model.is_huge:
+                self._let_go_of_sites(self.points.keys() - latest)
+
+    def _let_go_of_sites(self, indices: set[Index]) -> None:
+        """They are a quarter of a node's memory, and one behind the front seldom lends them."""
+        for index in indices:
+            if sweep := (point := self.points[index]).sweep:
+                self.points[index] = point._replace(sweep=sweep._replace(sites=np.zeros(0)))
 
     def _wanted(self) -> Iterator[tuple[Index, Index]]:
         """Nodes that promise to matter, each with the node that leads to it.
@@ -155,7 +164,7 @@ class Lattice:
 
         def sites(*moves: tuple[int, int]) -> np.ndarray | None:
             point = self.points.get(_moved(index, *moves))
-            return point.sweep.sites if point and point.sweep else None
+            return self._surface.model.sites_of(point.sweep) if point and point.sweep else None
 
         moves = [move for move in self._moves if sites(move) is not None]
         moves.sort(key=lambda move: -self.points[_moved(index, move)].height)

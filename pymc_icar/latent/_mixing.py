@@ -129,7 +129,7 @@ def _distances(scaled: Laplacian) -> tuple[np.ndarray, np.ndarray, float]:
     # The trace bounds g, so d is nearly proportional to rho below the first node.
     first = -max(8.0, np.log(trace) + 2)
     # The upper tail starts once 1 - rho is far below the least g, which the diagonal bounds.
-    last = max(_LAST_LOGIT, np.log(2 * scaled.matrix.diagonal().max()) + 5)
+    last = max(_LAST_LOGIT, np.log(2 * scaled.adjacency.sum(axis=1).max()) + 5)
     nodes = np.arange(first, last + _FACTOR_STEP, _FACTOR_STEP)
     squares = expit(nodes) * (trace - rank) - rank * log_expit(nodes) + log_det
 

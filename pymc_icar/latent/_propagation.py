@@ -47,7 +47,7 @@ _LEAST_SHARE = 0.05
 _LEAST_VARIANCE = 1e-20
 _FLAT_CAVITY = 1e-12
 """The least share of a row's precision that its cavity is given. Less is rounding error."""
-_COMPACT_FROM = 200_000
+_HUGE_FROM = 200_000
 _COMPACT_CAVITY = 1e-3
 
 
@@ -159,13 +159,25 @@ class Model:
         cavity = rows.mean, -conditional.site_slope.astype(float), precision
         return self.likelihood.tilted(*cavity, conditional.dispersion, power), precision
 
+    @property
+    def is_huge(self) -> bool:
+        return max(len(self.Z), self.cells) >= _HUGE_FROM
+
+    def sites_of(self, sweep: Sweep) -> np.ndarray:
+        """Its next sites. If those were let go, nearly the same from its conditional."""
+        if sweep.sites.size:
+            return sweep.sites
+        own = sweep.conditional
+        shift = own.site_slope + own.site_precision * self.rows(own).mean
+        return np.array([own.site_precision, shift])
+
     def compact(self, sweep: Sweep) -> Sweep:
         """On a huge map the nodes are most of the memory, so they are kept in single precision.
 
         A cavity is a difference, so that is done only if each keeps four of its digits.
         """
         own = sweep.conditional
-        if max(len(self.Z), self.cells) < _COMPACT_FROM:
+        if not self.is_huge:
             return sweep
         if (own.site_precision * self.rows(own).variance > 1 - _COMPACT_CAVITY).any():
             return sweep

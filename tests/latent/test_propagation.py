@@ -168,3 +168,9 @@ def test_the_draws_of_the_field_have_its_covariance():
     variances = np.diagonal(expected)
     errors = np.sqrt((np.outer(variances, variances) + expected**2) / 20_000)
     assert (np.abs(np.cov(draws) - expected) < 4 * errors).all()
+
+
+def test_sites_that_were_let_go_come_back_from_the_conditional():
+    case = Case("poisson", "a sum")
+    found = case.model.sites_of(case.sweep._replace(sites=np.zeros(0)))
+    np.testing.assert_allclose(found, case.sweep.sites, rtol=1e-5, atol=1e-5)

@@ -27,7 +27,7 @@ def test_the_nodes_of_a_huge_map_are_halved_where_that_is_harmless(
     level, kind, monkeypatch, tmp_path
 ):
     _, expected = _nodes_and_readings(level, tmp_path / "double.nc")
-    monkeypatch.setattr("pymc_icar.latent._propagation._COMPACT_FROM", 0)
+    monkeypatch.setattr("pymc_icar.latent._propagation._HUGE_FROM", 0)
     nodes, found = _nodes_and_readings(level, tmp_path / "single.nc")
     assert all(node.site_precision.dtype == kind for node in nodes)
     for own, other in zip(found, expected, strict=True):
