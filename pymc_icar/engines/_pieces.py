@@ -62,12 +62,14 @@ class Piece(Series):
     def expected_nodes(self, rows: Rows, reach: float) -> int:
         """`reach` bounds how far any part of the log likelihood moves within the piece."""
         digits = np.log(max(min(0.3 * rows.n, reach / 10), 800) / TOLERANCE)
+        balance = np.log(rows.mass.sum() / rows.laplacian.adjacency.sum())
         if self.low > -np.inf:
             # Where most modes are mostly spatial, the prior is a small difference of large sums.
-            balance = np.log(rows.mass.sum() / rows.laplacian.adjacency.sum())
             digits += 1.5 * np.clip(balance - self.low, 0, 5)
         else:
-            digits += 1
+            # A knee far below that is of a few modes, as with an area that has no row. They alone
+            # make the prior's tail, which must keep its digits beside all the others.
+            digits += 1 + np.clip(balance - (self.high - np.log(self.bend)) - 2, 0, 5)
         return int(digits / self.rate) + 3
 
 

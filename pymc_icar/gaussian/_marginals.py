@@ -28,7 +28,7 @@ def student(dof: float, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distribution function and the density.
 
     On many degrees of freedom the first is the normal's at a transformed t, which is several times
-    faster. The terms left out of the transform are below 1e-12.
+    faster. Its absolute error is below 1e-12.
     """
     if dof == np.inf:
         return special.ndtr(t), np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)

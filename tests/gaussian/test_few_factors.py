@@ -9,6 +9,7 @@ import pytest
 import pymc_icar as pmi
 from pymc_icar.cholesky import _analysis
 from pymc_icar.cholesky._factor import Factor
+from pymc_icar.engines._choice import make_engine
 from pymc_icar.gaussian import _effects
 from pymc_icar.gaussian._thinning import Thinning, thinning
 from pymc_icar.graph._use import laplacian_of
@@ -54,6 +55,16 @@ def test_one_series_serves_any_signal(signal, factors):
         for each in (sparse, case.fit(engine="spectral"))
     )
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("layout", ["plain", "one missing"])
+def test_the_reference_prior_keeps_its_digits_in_both_tails(layout):
+    path = pmi.ArealGraph(np.eye(500, k=1) + np.eye(500, k=-1))
+    design, psi = case_of(path, "even", layout).fit()._solved.algebra.design, np.arange(-25.0, 30)
+    sparse, spectral = (
+        make_engine(design, name).statistics(psi).reference for name in ("sparse", "spectral")
+    )
+    np.testing.assert_allclose(np.sqrt(sparse / spectral), 1, atol=1e-4)
 
 
 @pytest.mark.parametrize(
