@@ -6,6 +6,7 @@ Each library has its own ordering, which is left out of the times. CHOLMOD may u
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sp
@@ -92,3 +93,5 @@ if __name__ == "__main__":
     compare("3108 x 10 of type IV", cholmod, 1.3, *type_iv(10))
     for areas in 85_000, 1_000_000:
         compare(f"{areas:,} areas", cholmod, 1.3, on_a_map(areas))
+    with patch("pymc_icar.cholesky._orderers._has_metis", lambda: False):
+        compare("1,000,000 areas without METIS", cholmod, 1.3, on_a_map(1_000_000))

@@ -22,13 +22,26 @@ from pymc_icar._progress import stop_if_abandoned
 _CHILD = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _serve; _serve()"
 
 
-def minimum_degree(graph: sp.csr_array) -> np.ndarray:
-    """SciPy offers SuperLU's only with a factor, so this asks for one that drops every entry."""
+def _superlu_places(dominant: sp.sparray, method: str) -> np.ndarray:
+    """SciPy offers an ordering only with a factor, so this asks for one that drops every entry."""
     from scipy.sparse.linalg import spilu
 
-    dominant = sp.csc_array(graph + sp.diags_array(1e3 * (1.0 + np.diff(graph.indptr))))
     settings = {"diag_pivot_thresh": 0.0, "panel_size": 1, "options": {"SymmetricMode": True}}
-    return np.argsort(spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **settings).perm_c)
+    return spilu(sp.csc_array(dominant), 1.0, 1.0, permc_spec=method, **settings).perm_c
+
+
+def minimum_degree(graph: sp.csr_array) -> np.ndarray:
+    """The quickest on a map. With many distant links its time grows as the areas squared."""
+    dominant = graph + sp.diags_array(1e3 * (1.0 + np.diff(graph.indptr)))
+    return np.argsort(_superlu_places(dominant, "MMD_AT_PLUS_A"))
+
+
+def approximate_minimum_degree(graph: sp.csr_array) -> np.ndarray:
+    """Nearly linear in time on any graph. COLAMD orders B' B, so B gets a row for each edge."""
+    n, edges = graph.shape[0], sp.triu(graph, 1, format="coo")
+    size, rows = n + edges.nnz, np.tile(n + np.arange(edges.nnz), 2)
+    B = sp.csc_array((np.full(len(rows), 1e-3), (rows, np.concatenate(edges.coords))), (size, size))
+    return np.argsort(_superlu_places(B + sp.eye_array(size), "COLAMD")[:n])
 
 
 def _nested_dissection(graph: sp.csr_array) -> np.ndarray:
@@ -81,14 +94,15 @@ def _ask_child(method: Callable[[sp.csr_array], np.ndarray], graph: sp.csr_array
 
 
 def order_in_child(graph: sp.csr_array) -> np.ndarray:
-    """Nested dissection. Where METIS is absent or the child fails, minimum degree."""
+    """Nested dissection. Where METIS is absent or the child fails, approximate minimum degree."""
     n, answer = graph.shape[0], b""
+    method = _nested_dissection if _has_metis() else approximate_minimum_degree
     if _can_start_python():
         with suppress(OSError):
-            answer = _ask_child(_nested_dissection if _has_metis() else minimum_degree, graph)
+            answer = _ask_child(method, graph)
     # What a customised Python prints as it starts comes first.
     order = np.frombuffer(answer[-8 * n :] if len(answer) >= 8 * n else b"", np.int64)
     if np.array_equal(np.sort(order), np.arange(n)):
         return order
     stop_if_abandoned()
-    return minimum_degree(graph)
+    return approximate_minimum_degree(graph)

@@ -12,6 +12,11 @@ from pymc_icar.engines._moments import statistics_from
 class ICAREngine(Engine):
     parameter = "tau"
 
+    @property
+    @abstractmethod
+    def knees(self) -> tuple[float, float]:
+        """log a and log b, where [a, b] holds the positive eigenvalues of A H+ A'."""
+
     @abstractmethod
     def moments(self, psi: np.ndarray) -> Moments: ...
 

@@ -70,6 +70,9 @@ class Piece(Series):
             # A knee far below that is of a few modes, as with an area that has no row. They alone
             # make the prior's tail, which must keep its digits beside all the others.
             digits += 1 + np.clip(balance - (self.high - np.log(self.bend)) - 2, 0, 5)
+        if self.is_tail:
+            # A tail's end is all of the prior beyond it, and small maps have much mass there.
+            digits += np.clip(np.log(20_000 / rows.n), 0, 6)
         return int(digits / self.rate) + 3
 
 

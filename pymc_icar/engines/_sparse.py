@@ -48,6 +48,10 @@ class SparseEngine(ICAREngine):
         self._tails = -float(np.log(rows.greatest_precision)), float(np.log(greatest_variance))
         self._pieces: list[Piece] = []
 
+    @property
+    def knees(self) -> tuple[float, float]:
+        return self._tails
+
     def _without_data(self) -> tuple[float, float]:
         """log pdet H, and about the largest eigenvalue of A H+ A' by the power method."""
         root = np.sqrt(self.design.rows.mass)[:, None]

@@ -53,6 +53,10 @@ class SpectralEngine(ICAREngine):
         self.bounds = bounds_beyond(self._precisions.max(), self._precisions.min())
         self._rotated = self._rotate(design.columns)
 
+    @property
+    def knees(self) -> tuple[float, float]:
+        return -float(np.log(self._precisions.max())), -float(np.log(self._precisions.min()))
+
     def _rotate(self, columns: np.ndarray) -> np.ndarray:
         """A row for each weighted column."""
         rows = self.design.rows

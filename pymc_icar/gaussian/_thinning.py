@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import BarycentricInterpolator, make_interp_spline
 from scipy.special import expit
 
-from pymc_icar.engines._base import MARGIN_ABOVE, MARGIN_BELOW, Engine
+from pymc_icar.engines._base import MARGIN_BELOW, Engine
 from pymc_icar.engines._icar import ICAREngine
 
 _TOLERANCE = 1e-9
@@ -33,11 +33,11 @@ class Thinning(NamedTuple):
 
 def _knees(engine: ICAREngine, psi: np.ndarray) -> tuple[float, float]:
     """log a and log b. Moving either outwards is safe, and keeps the range of z from vanishing."""
-    design, (low, high) = engine.design, engine.bounds
+    design, (low, high) = engine.design, engine.knees
     # Where X hardly reaches the null space, the coefficients have poles nearer to zero.
     weakest = 0.0 if design.unreached else np.diagonal(design.null_rows).min(initial=1.0)
-    low = low + MARGIN_BELOW + 2 * np.log(weakest) if weakest else psi.min() - MARGIN_BELOW
-    return min(low, psi.max() - 1), max(high - MARGIN_ABOVE, psi.min() + 1)
+    low = low + 2 * np.log(weakest) if weakest else psi.min() - MARGIN_BELOW
+    return min(low, psi.max() - 1), max(high, psi.min() + 1)
 
 
 def thinning(engine: Engine, psi: np.ndarray, theta: np.ndarray, spread: np.ndarray) -> Thinning:

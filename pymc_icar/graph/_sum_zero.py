@@ -92,6 +92,10 @@ class SumZeroFactor:
             self._tied = Factor(laplacian.analysis, entries)
         except NotPositiveDefinite as error:
             raise ValueError(NEARLY_DISCONNECTED) from error
+        # A pivot can also be positive by rounding error alone.
+        noise = 2 * np.finfo(float).eps * np.sqrt(laplacian.n) * entries[diagonal]
+        if (self._tied.diagonal**2 < precision.in_order(noise)).any():
+            raise ValueError(NEARLY_DISCONNECTED)
         del entries
 
         self._anchors, mass = laplacian.analysis.place[laplacian.anchors], precision.ordered_mass
@@ -103,9 +107,15 @@ class SumZeroFactor:
         total, mixed = self._sums(self._directions).T
         # The anchor's variance less 1 / tie, in a form that subtracts nothing.
         excess = -np.bincount(precision.labels, mass * self._directions[:, 1]) / tie
-        determinant = total * excess - mixed**2
+        with np.errstate(all="ignore"):
+            determinant = total * excess - mixed**2
+            self.log_det = self._tied.log_det + np.log(-tie * determinant / laplacian.sizes).sum()
+        if not np.isfinite(self.log_det):
+            raise ValueError(
+                f"The graph's weights, of up to {laplacian.adjacency.max():.1g}, are too far from "
+                "1 for double precision. Divide them by a typical one."
+            )
         self._mixing = np.array([[excess, -mixed], [-mixed, total]]).T / determinant[:, None, None]
-        self.log_det = self._tied.log_det + np.log(-tie * determinant / laplacian.sizes).sum()
         self.smoothed = self._constrained(solved) if levels.shape[1] else solved
         """The covariance times mass * levels, in the factor's order; then two spare columns."""
 

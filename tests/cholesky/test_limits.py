@@ -1,4 +1,4 @@
-"""A factor that cannot fit is refused, and a long one can be stopped."""
+"""A factor that cannot fit or has no digits is refused, and a long one can be stopped."""
 
 import _thread
 import subprocess
@@ -13,7 +13,7 @@ from pymc_icar import _memory
 from pymc_icar._parallel import ordered_map
 from pymc_icar._progress import interruptible
 from pymc_icar.cholesky import _analysis, _numeric, _orderers
-from tests.cases import ring
+from tests.cases import random_weights, ring
 from tests.cholesky.matrices import definite, factor_of, queen, random_links
 
 USES = {
@@ -39,6 +39,25 @@ def test_the_size_that_is_announced_is_the_size_that_is_used():
     factor = factor_of(definite(queen(20, 20)))
     assert factor.analysis.size == len(factor.panels) == factor.analysis.nodes.value_starts[-1]
     assert factor.analysis.require(0) > 2 * len(factor.panels)
+
+
+@pytest.mark.parametrize("link", [1e-16, 1e-30, 1e-300])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pivot_that_is_only_rounding_error_is_reported(link, seed):
+    """It comes out positive about half the time."""
+    W = random_weights([150, 150], seed, weighted=True)
+    _, ends = np.unique(pmi.ArealGraph(W).components, return_index=True)
+    W[ends, ends[::-1]] = link
+    table = pd.DataFrame({"y": np.zeros(300)})
+    with pytest.raises(ValueError, match="disconnected to machine precision"):
+        pmi.simulate("y ~ 1", table, W, beta=[0], sigma2=1, tau=1)
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e200])
+def test_weights_that_overflow_are_reported(scale):
+    table, W = pd.DataFrame({"y": np.arange(30) % 7}), scale * random_weights([30])
+    with pytest.raises(ValueError, match="too far from 1 for double precision"):
+        pmi.fit("y ~ 1", table, W, family="poisson", spatial="bym2")
 
 
 WAYS = {

@@ -35,6 +35,13 @@ def test_dissection_fills_in_less_than_minimum_degree_and_that_less_than_a_band(
     assert by_degree < 0.5 * 26**5
 
 
+def test_without_metis_a_wide_graph_fills_in_as_by_minimum_degree(monkeypatch):
+    by_degree = entries(queen(40, 41))
+    monkeypatch.setattr(_ordering, "DISSECT_FROM_BAND", 0)
+    monkeypatch.setattr(_orderers, "_can_start_python", lambda: False)
+    assert by_degree != entries(queen(40, 41)) < 1.2 * by_degree
+
+
 def test_the_child_gives_the_same_order_each_time_on_a_graph_in_pieces():
     graph = sp.csr_array(random_weights([200, 40, 5, 4]))
     order = _orderers.order_in_child(graph)
@@ -55,7 +62,10 @@ def test_the_child_gives_the_same_order_each_time_on_a_graph_in_pieces():
 def test_without_metis_or_a_child_it_is_minimum_degree(target, value, monkeypatch):
     monkeypatch.setattr(target, value)
     graph = queen(9, 9)
-    assert _orderers.order_in_child(graph).tolist() == _orderers.minimum_degree(graph).tolist()
+    assert (
+        _orderers.order_in_child(graph).tolist()
+        == _orderers.approximate_minimum_degree(graph).tolist()
+    )
 
 
 def test_a_program_that_embeds_python_is_not_started_again(monkeypatch):

@@ -28,6 +28,9 @@ def lattice_of(log_density, axes, starts=(0.0,), bounds=(-40, 40), most=5000, **
         propagate=lambda hyper, _: [Sweep(log_density(**hyper), None, sites, 0.0, None)],
         likelihood=SimpleNamespace(first_sites=lambda _: sites),
         dispersion=lambda _: 1.0,
+        is_huge=False,
+        compact=lambda sweep: sweep,
+        sites_of=lambda sweep: sweep.sites,
         named=lambda hyper: dict(zip(axes, hyper, strict=True)),
     )
     surface = Surface(model, 1, lambda: None)

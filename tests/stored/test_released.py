@@ -14,8 +14,10 @@ from tests.stored.objects import (
     OBJECTS,
     WITH_SPLINES,
     assert_same_readings,
+    graph,
     readings,
     recorded_readings,
+    table,
     write_files,
     write_pickles,
     write_pickles_with_splines,
@@ -47,6 +49,14 @@ def saved(request, tmp_path_factory):
     return run_at(FORMATS[request.param], folder, write_files, python=OTHER_PYTHON)
 
 
+def _with_an_exact_refit(recorded):
+    """The best model is fitted anew on reading, and that release's fit is off by 1e-8."""
+    spectral = pmi.select("y ~ x + w", table(), graph(), engine="spectral")
+    exact = recorded | {k: v for k, v in readings(spectral).items() if k.startswith("best")}
+    assert_same_readings(exact, recorded, 1e-7)
+    return exact
+
+
 def test_every_format_has_its_commit():
     assert list(FORMATS) == list(range(1, FORMAT_VERSION + 1))
 
@@ -62,7 +72,10 @@ def test_a_file_opens_to_the_same_numbers(saved, name, state):
 @pytest.mark.parametrize("name", OBJECTS)
 def test_a_pickle_opens_to_the_same_numbers(first, name, state):
     opened = pickle.loads((first / f"{name}.{state}.pkl").read_bytes())
-    assert_same_readings(readings(opened), recorded_readings(first, name))
+    expected = recorded_readings(first, name)
+    if name == "search":
+        expected = _with_an_exact_refit(expected)
+    assert_same_readings(readings(opened), expected)
     assert b"scipy" not in pickle.dumps(opened)
 
 
