@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +76,7 @@ def delaunay_points(areas: int) -> np.ndarray:
     return np.random.default_rng(1).random((areas, 2))
 
 
+@cache
 def delaunay_edges(areas: int) -> np.ndarray:
     triangles = Delaunay(delaunay_points(areas)).simplices
     sides = np.column_stack([triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()])

@@ -4,7 +4,7 @@ The reference prior needs two derivatives of both. Taken in psi they cancel in t
 two outermost pieces are functions of tau and of 1 / tau: they reach to infinity and keep digits.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -39,8 +39,8 @@ class Piece(Series):
             log_det, gram = log_det + self.rank * psi, gram / np.exp(psi)[:, None, None]
         return np.column_stack([log_det, gram.reshape(len(psi), -1)])
 
-    def fitted(self, evaluate: Evaluate, nodes: int) -> Self:
-        return self.through(partial(self._flat, evaluate), nodes)
+    def fitted(self, evaluate: Evaluate, nodes: int, free: Collection[float]) -> Self:
+        return self.through(partial(self._flat, evaluate), nodes, free)
 
     def moments(self, psi: np.ndarray) -> Moments:
         lower, size = self.low == -np.inf, round(np.sqrt(self.series.shape[1] - 1))
@@ -92,11 +92,13 @@ def _distance(first: Statistics, second: Statistics, design: Design) -> float:
     return float(np.nan_to_num(np.max([error.max() for error in errors]), nan=np.inf))
 
 
-def checked_piece(blank: Piece, nodes: int, design: Design, evaluate: Evaluate) -> Piece:
+def checked_piece(
+    blank: Piece, nodes: int, design: Design, evaluate: Evaluate, free: Collection[float]
+) -> Piece:
     """Add nodes until the tolerance is met or rounding error is reached; report a poor result."""
     best, least = blank, np.inf
     for attempt in range(1 + _MOST_REFINEMENTS):
-        piece = best.fitted(evaluate, nodes)
+        piece = best.fitted(evaluate, nodes, free)
         error = piece.error(design)
         stalled = attempt > 0 and error > least / 4
         if attempt == 0 or error < least:

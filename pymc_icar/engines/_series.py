@@ -1,11 +1,14 @@
 """A Chebyshev series on a range of psi, and the sums of shares that its derivatives give."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
+
+# In spacings of the nodes. A few such moves leave the interpolation nearly as good.
+_FARTHEST_MOVE = 0.4
 
 
 def chebyshev_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -46,9 +49,27 @@ class Series:
         log_t = np.log(np.expm1(np.log1p(self.bend) * (x + 1) / 2) / self.bend)
         return self.high + log_t if self.low == -np.inf else self.low - log_t
 
-    def through(self, function: Callable[[np.ndarray], np.ndarray], nodes: int) -> Self:
-        x, to_series = chebyshev_rule(nodes)
-        values = function(self.psi_at(x))
+    def x_at(self, psi: np.ndarray) -> np.ndarray:
+        if not self.is_tail:
+            return (psi - self.low) * (2 / (self.high - self.low)) - 1
+        return 2 * np.log1p(self._bent(psi)) / np.log1p(self.bend) - 1
+
+    def _bent(self, psi: np.ndarray) -> np.ndarray:
+        return self.bend * np.exp(psi - self.high if self.low == -np.inf else self.low - psi)
+
+    def through(
+        self, function: Callable[[np.ndarray], np.ndarray], nodes: int, free: Iterable[float] = ()
+    ) -> Self:
+        """A node moves to any value of psi nearby at which the function is `free` of cost."""
+        x = chebyshev.chebpts1(nodes)
+        psi = self.psi_at(x)
+        for value in (each for each in free if self.low < each < self.high):
+            own = self.x_at(np.array(value))
+            # The nodes are evenly spaced in this angle.
+            gaps = np.abs(np.arccos(x) - np.arccos(np.clip(own, -1, 1))) * nodes / np.pi
+            if gaps.min() < _FARTHEST_MOVE:
+                x[gaps.argmin()], psi[gaps.argmin()] = own, value
+        values, to_series = function(psi), np.linalg.inv(chebyshev.chebvander(x, nodes - 1))
         # The mean is large and goes in afterwards, to keep its rounding out of the high degrees.
         mean = values.mean(axis=0)
         series = to_series @ (values - mean)
@@ -58,19 +79,20 @@ class Series:
     def derivatives(self, psi: np.ndarray) -> list[np.ndarray]:
         """The values and two derivatives: in psi, or in a tail t f'(t) and t^2 f''(t)."""
         if self.is_tail:
-            bent = self.bend * np.exp(psi - self.high if self.low == -np.inf else self.low - psi)
-            x = 2 * np.log1p(bent) / np.log1p(self.bend) - 1
-            step = 2 * bent / (1 + bent) / np.log1p(self.bend)
+            share = (bent := self._bent(psi)) / (1 + bent)
+            step = 2 * share / np.log1p(self.bend)
         else:
             step = np.full(len(psi), 2 / (self.high - self.low))
-            x = (psi - self.low) * step - 1
-        series, polynomials = self.series, chebyshev.chebvander(x, len(self.series) - 1)
+        series, polynomials = (
+            self.series,
+            chebyshev.chebvander(self.x_at(psi), len(self.series) - 1),
+        )
         results = []
         for order in range(3):
             results.append(polynomials[:, : len(series)] @ series * step[:, None] ** order)
             series = chebyshev.chebder(series)
         if self.is_tail:
-            results[2] -= (bent / (1 + bent))[:, None] * results[1]
+            results[2] -= share[:, None] * results[1]
         return results
 
     def share_sums(self, slope: np.ndarray, curve: np.ndarray) -> np.ndarray:

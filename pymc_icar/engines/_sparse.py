@@ -62,6 +62,11 @@ class SparseEngine(ICAREngine):
         return factor.log_det, 1.5 * float(np.linalg.norm(vector))
 
     @cached_property
+    def _scanned(self) -> dict[float, tuple[float, np.ndarray]]:
+        """What `_exact` gave a scan, which a series can use again."""
+        return {}
+
+    @cached_property
     def _ordered_levels(self) -> np.ndarray:
         return self._precision.in_order(self._levels)
 
@@ -82,7 +87,9 @@ class SparseEngine(ICAREngine):
                 advance()
 
     def _evaluate(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        log_dets, grams = zip(*self._each_exact(psi), strict=True)
+        new = np.array([each for each in psi if each not in self._scanned])
+        known = self._scanned | dict(zip(new, self._each_exact(new), strict=True))
+        log_dets, grams = zip(*(known[each] for each in psi), strict=True)
         return np.array(log_dets), np.array(grams)
 
     def scan(self, thorough: bool = False) -> tuple[np.ndarray, Statistics]:
@@ -91,6 +98,7 @@ class SparseEngine(ICAREngine):
         between = psi[(psi > self._tails[0] - 5) & (psi < self._tails[1] + 3)]
         rows, best = [], -np.inf
         for log_det, gram in self._each_exact(between):
+            self._scanned[between[len(rows)]] = log_det, gram
             rows.append(np.r_[log_det, gram.ravel()])
             statistics = Statistics(
                 np.array([log_det]), np.ones(1), triangular_root(self.design, gram[None])
@@ -154,7 +162,7 @@ class SparseEngine(ICAREngine):
         bend = np.exp(high - lower if low == -np.inf else upper - low)
         blank = Piece(low, high, np.empty((0, 0)), rows.rank, bend=bend)
         nodes = blank.expected_nodes(rows, np.interp(low, *self._reach))
-        self._pieces.append(checked_piece(blank, nodes, self.design, self._evaluate))
+        self._pieces.append(checked_piece(blank, nodes, self.design, self._evaluate, self._scanned))
 
     def _owners(self, psi: np.ndarray) -> np.ndarray:
         """The first piece that holds each psi, or -1: later pieces never change an answer."""

@@ -110,7 +110,7 @@ def _same_hill(fine: np.ndarray, heights: np.ndarray, low: float, high: float) -
     same = (low <= fine) & (fine <= high)
     for side, end in (-1, low), (1, high):
         distance = side * (fine - end)
-        outward = np.flatnonzero((distance > -_FINE_STEP) & (distance < SCAN_STEP))[::side]
+        outward = np.flatnonzero((distance > -1.5 * _FINE_STEP) & (distance < SCAN_STEP))[::side]
         same[outward[1:]] |= np.logical_and.accumulate(np.diff(heights[outward]) < 0)
     return same
 

@@ -11,6 +11,7 @@ from pymc_icar.cholesky import _analysis
 from pymc_icar.cholesky._factor import Factor
 from pymc_icar.engines._choice import make_engine
 from pymc_icar.gaussian import _effects
+from pymc_icar.gaussian._posterior import _same_hill
 from pymc_icar.gaussian._thinning import Thinning, thinning
 from pymc_icar.graph._use import laplacian_of
 from tests.cases import Case, random_rows, random_weights
@@ -108,3 +109,10 @@ def test_the_number_of_cores_changes_no_bit(options, monkeypatch):
         return fit.summary().to_numpy().tobytes(), fit.effects().to_numpy().tobytes()
 
     assert read(1) == read(3)
+
+
+@pytest.mark.parametrize("end", [1.9 - 1e-12, 1.9, 1.9 + 1e-12, 1.95])
+def test_only_the_slopes_beside_the_range_are_passed_over(end):
+    fine = np.linspace(-4, 6, 101)
+    same = _same_hill(fine, np.maximum(-((fine - 1) ** 2), -((fine - 4) ** 2)), 0.5, end)
+    assert fine[same] == pytest.approx(np.arange(-14, 26) / 10)
