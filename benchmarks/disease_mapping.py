@@ -11,6 +11,7 @@ from pathlib import Path
 import pandas as pd
 from scipy.linalg import eigh
 
+import pymc_icar as pmi
 from benchmarks import count_problems, problems
 from benchmarks.measure import median_seconds, print_machine, verdict
 from benchmarks.scale import in_a_process, plot, seconds_and_peak
@@ -59,6 +60,8 @@ def public_maps() -> float:
 def simulated_maps(sizes: list[int], unit: float) -> pd.DataFrame:
     rows = []
     for areas in sizes:
+        # While it lives, the simulations share its factor. The timed processes do not.
+        _graph = pmi.ArealGraph.from_edges(problems.delaunay_edges(areas))
         for label, (sigma, rho) in EFFECTS.items():
             problem = count_problems.irregular(areas, label, sigma, rho)
             seconds, peak = in_a_process(alone, problem)

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from matplotlib.figure import Figure
 from scipy.sparse.linalg import splu
 
+import pymc_icar as pmi
 from benchmarks import problems
 from benchmarks.measure import median_seconds, print_machine, timed, verdict
 
@@ -53,6 +54,8 @@ def fit(problem: problems.Problem) -> tuple[float, float]:
 def measure_all(sizes: list[int]) -> pd.DataFrame:
     rows = []
     for areas in sizes:
+        # While it lives, the simulations share its factor. The timed processes do not.
+        _graph = pmi.ArealGraph.from_edges(problems.delaunay_edges(areas))
         jobs = {
             "one splu": (factorise, partial(problems.delaunay, areas)),
             **{

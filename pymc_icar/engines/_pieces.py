@@ -25,6 +25,7 @@ Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 TOLERANCE = 1e-5
 REPORTED = 1e-3
 _MOST_REFINEMENTS = 3
+_SMALL_BELOW_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Piece(Series):
             digits += 1 + np.clip(balance - (self.high - np.log(self.bend)) - 2, 0, 5)
         if self.is_tail:
             # A tail's end is all of the prior beyond it, and small maps have much mass there.
-            digits += np.clip(np.log(20_000 / rows.n), 0, 6)
+            digits += np.clip(np.log(_SMALL_BELOW_ROWS / rows.n), 0, 6)
         return int(digits / self.rate) + 3
 
 

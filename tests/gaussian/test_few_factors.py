@@ -59,7 +59,9 @@ def test_one_series_serves_any_signal(signal, factors):
 
 
 @pytest.mark.parametrize("layout", ["plain", "one missing"])
-def test_the_reference_prior_keeps_its_digits_in_both_tails(layout):
+def test_the_reference_prior_keeps_its_digits_in_both_tails(layout, monkeypatch):
+    """Without the extra nodes of a small map."""
+    monkeypatch.setattr("pymc_icar.engines._pieces._SMALL_BELOW_ROWS", 1)
     path = pmi.ArealGraph(np.eye(500, k=1) + np.eye(500, k=-1))
     design, psi = case_of(path, "even", layout).fit()._solved.algebra.design, np.arange(-25.0, 30)
     sparse, spectral = (
