@@ -96,7 +96,8 @@ class SparseEngine(ICAREngine):
         """Exact between the tails and linear within them, with an upper bound for the prior."""
         psi, rank = np.arange(*self.bounds, SCAN_STEP), self.design.rows.rank
         between = psi[(psi > self._tails[0] - 5) & (psi < self._tails[1] + 3)]
-        rows, best = [], -np.inf
+        rows: list[np.ndarray] = []
+        best = -np.inf
         for log_det, gram in self._each_exact(between):
             self._scanned[between[len(rows)]] = log_det, gram
             rows.append(np.r_[log_det, gram.ravel()])

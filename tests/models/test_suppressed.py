@@ -93,7 +93,7 @@ def test_the_draws_have_the_posterior(family):
     weights = np.exp(log_weights - log_weights.max())
     assert weights.sum() ** 2 / (weights**2).sum() > 5000
     columns = [beta, sigma, *[spread**-2] * (family == "negative_binomial")]
-    fit = pmi.fit("y ~ 1", table, **options | {"draws": 2500, "tune": 400})
+    fit = pmi.fit("y ~ 1", table, **options | {"draws": 5000, "tune": 400})
     expected = [weighted_quantiles(each[:, 0], log_weights) for each in columns]
     assert_draws_have_quantiles(fit._solved.columns().values(), expected)
 
