@@ -83,10 +83,8 @@ class Series:
             step = 2 * share / np.log1p(self.bend)
         else:
             step = np.full(len(psi), 2 / (self.high - self.low))
-        series, polynomials = (
-            self.series,
-            chebyshev.chebvander(self.x_at(psi), len(self.series) - 1),
-        )
+        series = self.series
+        polynomials = chebyshev.chebvander(self.x_at(psi), len(series) - 1)
         results = []
         for order in range(3):
             results.append(polynomials[:, : len(series)] @ series * step[:, None] ** order)

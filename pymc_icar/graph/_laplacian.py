@@ -123,15 +123,16 @@ class Laplacian:
     @cached_property
     def upper(self) -> sp.csc_array:
         """The upper triangle of H. Each column ends on the diagonal, an island's too."""
-        upper = sp.csc_array(sp.triu(sp.eye_array(self.n) - self.adjacency, format="csc"))
-        upper.sort_indices()
+        # Imported late: a fit to a small map needs no compiled code.
+        from pymc_icar.cholesky._analysis import upper_triangle
+
+        upper = upper_triangle(sp.eye_array(self.n) - self.adjacency)
         upper.data[upper.indptr[1:] - 1] = self.adjacency.sum(axis=1)
         return upper
 
     @cached_property
     def analysis(self) -> Analysis:
         """Of that pattern, which every factor on this graph has."""
-        # Imported late: a fit to a small map needs no compiled code.
         from pymc_icar.cholesky._analysis import analyse
 
         return analyse(self.upper)
