@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_icar._checks import check_finite, check_weights
 from pymc_icar.data import _formula
 from pymc_icar.data._columns import checked_table, labels_of, row_values
+from pymc_icar.data._effects import Effect
 from pymc_icar.data._matching import area_shapes, match_new_rows, match_rows
 from pymc_icar.data._stored_coding import StoredCoding
 from pymc_icar.data._syntax import Parts, parse
@@ -29,6 +30,8 @@ class TableRows:
     weights: np.ndarray
     offset: np.ndarray
     trials: np.ndarray | None = None
+    effects: tuple[Effect, ...] = ()
+    """Empty in the models that have code of their own for the one effect of `spatial=`."""
 
     @property
     def size(self) -> np.ndarray:

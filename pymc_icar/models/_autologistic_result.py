@@ -23,12 +23,13 @@ from pymc_icar.autologistic._model import (
     exact_log_likelihood,
 )
 from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar.data._effects import ONE_EFFECT
 from pymc_icar.data._record import Record
 from pymc_icar.gaussian._loo import LOO_COPIES
 from pymc_icar.gaussian._marginals import Quantile
 from pymc_icar.results._draws import joined, summarise_draws
 from pymc_icar.results._residuals import residual_table
-from pymc_icar.results._solved import ONE_EFFECT, Description, EffectPieces, Solved
+from pymc_icar.results._solved import Description, EffectPieces, Solved
 
 _TITLE = "Centred autologistic regression"
 

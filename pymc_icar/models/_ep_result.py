@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_icar._memory import require_floats
 from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar.data._effects import ONE_EFFECT
 from pymc_icar.data._record import Record
 from pymc_icar.gaussian._marginals import Quantile, Vectorised
 from pymc_icar.graph._moran import MoranBasis
@@ -30,7 +31,7 @@ from pymc_icar.models._latent_result import SolvedLatent, count_quantiles
 from pymc_icar.models._risk import Pooling
 from pymc_icar.results._draws import joined
 from pymc_icar.results._predictive import draw_responses, empty_replicates
-from pymc_icar.results._solved import ONE_EFFECT, Description, EffectPieces
+from pymc_icar.results._solved import Description, EffectPieces
 
 # For the whole-number interval of a new count, whatever the fit's own number of draws.
 _NEW_COUNTS = 4000

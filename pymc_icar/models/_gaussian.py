@@ -9,6 +9,7 @@ import numpy as np
 from pymc_icar._messages import collected_warnings
 from pymc_icar.data._by_area import area_weights
 from pymc_icar.data._data import RegressionData
+from pymc_icar.data._effects import ONE_EFFECT
 from pymc_icar.data._record import Record
 from pymc_icar.engines._base import Engine
 from pymc_icar.engines._car import CAREngine, whole_block
@@ -26,7 +27,6 @@ from pymc_icar.gaussian._ml import MaximumLikelihood
 from pymc_icar.gaussian._parameters import JointNormal, MixtureOverPsi
 from pymc_icar.gaussian._spm import ProfiledMode
 from pymc_icar.models._gaussian_result import GaussianResult
-from pymc_icar.results._solved import ONE_EFFECT
 
 
 @dataclass(eq=False)

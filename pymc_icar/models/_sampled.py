@@ -9,6 +9,7 @@ import numpy as np
 from pymc_icar._checks import check_weights
 from pymc_icar._memory import chunks, require_floats
 from pymc_icar.data._data import RegressionData, TableRows
+from pymc_icar.data._effects import ONE_EFFECT
 from pymc_icar.data._record import Record
 from pymc_icar.gaussian._loo import LOO_COPIES
 from pymc_icar.graph._moran import MoranBasis
@@ -18,7 +19,7 @@ from pymc_icar.models._count_data import check_predictable
 from pymc_icar.models._latent_result import SolvedLatent, count_quantiles
 from pymc_icar.models._risk import Pooling
 from pymc_icar.results._draws import joined, summarise_draws
-from pymc_icar.results._solved import ONE_EFFECT, Description, EffectPieces
+from pymc_icar.results._solved import Description, EffectPieces
 
 
 class LatentDraws(NamedTuple):

@@ -17,12 +17,13 @@ from pymc_icar._pickling import without
 from pymc_icar._progress import is_shown, showing
 from pymc_icar._streams import own_stream
 from pymc_icar.data._data import RegressionData, new_rows
+from pymc_icar.data._effects import ONE_EFFECT
 from pymc_icar.data._record import Record, data_record
 from pymc_icar.gaussian._marginals import estimate_and_interval
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.results._diagnostics import diagnostics
 from pymc_icar.results._maps import check_mappable, draw_map, draw_risk_map
-from pymc_icar.results._solved import ONE_EFFECT, Solved
+from pymc_icar.results._solved import Solved
 
 P = ParamSpec("P")
 T = TypeVar("T")

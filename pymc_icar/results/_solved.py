@@ -14,8 +14,6 @@ from pymc_icar.data._record import Record
 from pymc_icar.gaussian._marginals import Quantile
 from pymc_icar.latent._families import Family
 
-ONE_EFFECT = "phi"
-"""The label of the term that `spatial=` adds."""
 EffectPieces = Iterator[tuple[np.ndarray, np.ndarray]]
 """Positions among the draws of all chains, and their effects by draw and area."""
 
