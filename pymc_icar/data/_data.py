@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_icar._checks import check_finite, check_weights
-from pymc_icar.data import _formula
+from pymc_icar._messages import listing
+from pymc_icar.data import _formula, _placing
 from pymc_icar.data._columns import checked_table, labels_of, row_values
-from pymc_icar.data._effects import Effect
+from pymc_icar.data._effects import ONE_EFFECT, Effect, Structure
+from pymc_icar.data._levels import has_column
 from pymc_icar.data._matching import area_shapes, match_new_rows, match_rows
 from pymc_icar.data._stored_coding import StoredCoding
-from pymc_icar.data._syntax import Parts, parse
+from pymc_icar.data._syntax import Parts, check_distinct, parse
 from pymc_icar.engines._rows import Rows
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._ids import ascending
@@ -54,7 +56,7 @@ class RegressionData:
     fitted: np.ndarray
     rows: Rows
     sources: dict[str, str | None]
-    """Those of area, weights, offset and trials that were given, with the name of any column."""
+    """Those of area, weights, se, offset and trials that were given, with any column's name."""
     log_exposure: bool = False
     """Whether the offset is one, so that -inf stands for an exposure of zero."""
     fractional: bool = False
@@ -64,7 +66,8 @@ class RegressionData:
 
     @property
     def coefficients(self) -> list[str]:
-        return list(self.coding.coefficients)
+        trends = [effect.trend for effect in self.table.effects if effect.trend]
+        return [*self.coding.coefficients, *trends]
 
     @property
     def X(self) -> np.ndarray:
@@ -160,18 +163,26 @@ def prepare(
     takes_trials: bool = False,
     log_exposure: bool = False,
     suppressed: tuple[int, int] | None = None,
+    se: Any = None,
 ) -> RegressionData:
     table, geometry = checked_table(data, "data")
-    labels = None if area is None else labels_of("area", area, table)
     parts = parse(formula, list(table.columns))
+    area = _placing.area_argument(parts.effects, area, table)
+    labels = None if area is None else labels_of("area", area, table)
     _check_trials_source(parts, takes_trials, trials)
     y, own_trials = _formula.response(parts, table)
-    coding, X, own_offset = _formula.covariates(parts, table)
+    coding, coded, own_offset = _formula.covariates(parts, table)
+    X, slopes = _split_off_slopes(coded, len(coding.coefficients))
     graph, areas, ids = match_rows(table, geometry, labels, W)
-    given = {"area": area, "weights": weights, "offset": offset, "trials": trials}
+    given = {"area": area, "weights": weights, "se": se, "offset": offset, "trials": trials}
     values = given | {"trials": own_trials if trials is None else trials}
-    table_rows = _table_rows(table, areas, X, own_offset, values, log_exposure)
     fitted = np.arange(len(y)) if suppressed else np.flatnonzero(~np.isnan(y))
+    effects = _placing.fitted_effects(parts.effects, table, slopes, labels, areas, ids)
+    effects = _placing.with_trends(effects, X, fitted)
+    check_distinct([*coding.coefficients, *(effect.trend for effect in effects if effect.trend)])
+    table_rows = _table_rows(table, areas, X, effects, own_offset, values, log_exposure)
+    if se is not None:
+        _check_standard_errors(table_rows.weights[fitted], table.index[fitted])
     check_weights(table_rows.weights[fitted], table.index[fitted])
     fitted = fitted[np.argsort(areas[fitted], kind="stable")]
     shapes = area_shapes(geometry, areas, graph)
@@ -192,10 +203,47 @@ def prepare(
     )
 
 
+def _split_off_slopes(coded: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Without slopes X stays the coding's own array, which a pickle then holds once."""
+    return (coded if coded.shape[1] == count else coded[:, :count].copy()), coded[:, count:]
+
+
+def with_spatial_effect(data: RegressionData, kind: str) -> RegressionData:
+    """With the effect of `spatial=` before those of the formula."""
+    structure = Structure(kind, data.sources.get("area"), data.ids, True)
+    effects = (Effect(ONE_EFFECT, (structure,), data.table.area), *data.table.effects)
+    return replace(data, table=replace(data.table, effects=effects))
+
+
+def _weights(given: dict[str, Any], table: pd.DataFrame) -> np.ndarray:
+    """NaN where a standard error is of no use."""
+    if given.get("se") is None:
+        return row_values("weights", given["weights"], table, 1.0)
+    if given["weights"] is not None:
+        raise ValueError(
+            "se= and weights= exclude each other. Give se= if each row's standard error is known, "
+            "or weights= if only the ratios of the variances are."
+        )
+    se = row_values("se", given["se"], table, 1.0)
+    with np.errstate(all="ignore"):
+        weights = 1 / se**2
+    return np.where((se > 0) & (weights > 0) & np.isfinite(weights), weights, np.nan)
+
+
+def _check_standard_errors(weights: np.ndarray, labels: pd.Index) -> None:
+    if (at_fault := np.isnan(weights)).any():
+        raise ValueError(
+            f"The standard errors (se=) of the rows {listing(labels[at_fault])} are missing, "
+            "infinite or not positive. Give each a positive one, or make its response missing, "
+            "so that the row is predicted."
+        )
+
+
 def _table_rows(
     table: pd.DataFrame,
     areas: np.ndarray,
     X: np.ndarray,
+    effects: tuple[Effect, ...],
     own_offset: np.ndarray,
     given: dict[str, Any],
     log_exposure: bool,
@@ -203,21 +251,40 @@ def _table_rows(
     """The formula's own offset is added to the argument."""
     offset = own_offset + row_values("offset", given["offset"], table, 0.0)
     check_finite("offset", np.maximum(offset, 0) if log_exposure else offset, table.index)
-    weights = row_values("weights", given["weights"], table, 1.0)
+    X, weights = _placing.with_trend_columns(X, effects), _weights(given, table)
     trials = None if given["trials"] is None else row_values("trials", given["trials"], table, 1.0)
-    return TableRows(table.index.copy(), areas, X, weights, offset, trials)
+    return TableRows(table.index.copy(), areas, X, weights, offset, trials, effects)
+
+
+def _as_in_fit(data: RegressionData, given: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+    """What is not given comes from the columns that the fit used."""
+    given, sources = {"se": None} | given, dict(data.sources)
+    if given["se"] is not None and "se" not in sources:
+        raise ValueError("The fit had no se=, so it estimated the noise. Leave se= out here too.")
+    if given["weights"] is not None:
+        sources.pop("se", None)
+    if isinstance(given["weights"], float) and given["weights"] == 1.0:  # No noise is wanted.
+        given["se"] = None
+    for effect in data.table.effects:
+        first = effect.structures[0]
+        if first.by_area and first.column is not None and has_column(first.column, table):
+            sources["area"] = first.column
+    for name, source in sources.items():
+        if given[name] is None:
+            if source is None:
+                raise ValueError(f"The fit took its {name} from an array. Pass {name}= here too.")
+            given[name] = source
+    if given["trials"] is None:
+        given["trials"] = data.coding.trials(table)
+    return given
 
 
 def new_rows(data: RegressionData, new_data: Any, given: dict[str, Any]) -> TableRows:
-    """Code a table as the fitted one was. `given` has area, weights, offset and trials."""
+    """Code a table as the fitted one was. `given` has area, weights, offset, trials and any se."""
     table, geometry = checked_table(new_data, "new_data")
-    for name, value in given.items():
-        if value is None and name in data.sources:
-            given = given | {name: data.sources[name]}
-            if given[name] is None:
-                raise ValueError(f"The fit took its {name} from an array. Pass {name}= here too.")
-    if given["trials"] is None:
-        given = given | {"trials": data.coding.trials(table)}
-    X, own_offset = data.coding.apply(table)
+    given = _as_in_fit(data, given, table)
+    coded, own_offset = data.coding.apply(table)
+    X, slopes = _split_off_slopes(coded, len(data.coding.coefficients))
     areas = match_new_rows(table, geometry, given["area"], X, data)
-    return _table_rows(table, areas, X, own_offset, given, data.log_exposure)
+    effects = _placing.new_effects(data.table.effects, table, slopes, areas)
+    return _table_rows(table, areas, X, effects, own_offset, given, data.log_exposure)

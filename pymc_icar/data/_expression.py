@@ -16,6 +16,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from pymc_icar._messages import listing
 from pymc_icar._tables import composed
+from pymc_icar.data._effects import KINDS
 from pymc_icar.data._functions import R_CONSTANTS, R_FUNCTIONS
 from pymc_icar.data._operators import OPERATORS, AsInR
 
@@ -135,7 +136,15 @@ class Reader:
         if word in R_CONSTANTS or in_python:
             return None, word
         if word == "f" and called:
-            raise ValueError("INLA's f() is not a term here. Use spatial=, with the ids as area=.")
+            raise ValueError(
+                "INLA's f() is not a term here. Write the model's name around the column: "
+                "icar(area) for besag, bym2(area), iid(g), rw1(t), rw2(t) or ar1(t)."
+            )
+        if word in KINDS and called:
+            raise ValueError(
+                f"{word}() is a term of its own on the right side, and cannot be inside a call. "
+                f"For a slope that varies write x:{word}(column)."
+            )
         if called:
             raise ValueError(
                 f"There is no function {word}(). Compute that term as a column, or use np. and "

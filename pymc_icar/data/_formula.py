@@ -33,6 +33,7 @@ States = dict[str, dict[str, Any]]
 
 # Of X, while formulaic builds it and the fit factorises it.
 _COPIES = 6
+_SLOPE = "The covariate of a varying slope"
 
 
 def _read_columns(formula: str, names: Collection[Any], table: pd.DataFrame) -> pd.DataFrame:
@@ -250,6 +251,21 @@ def _offset(parts: Parts, used: pd.DataFrame, states: States) -> np.ndarray:
         return sum(each, np.zeros(len(used)))
 
 
+def _with_slopes(X: np.ndarray, parts: Parts, used: pd.DataFrame, states: States) -> np.ndarray:
+    columns = []
+    for slope in parts.slopes:
+        try:
+            columns.append(_numbers(parts.formula, slope, used, states, _SLOPE))
+        except ValueError as error:
+            if not str(error).startswith(_SLOPE):
+                raise
+            raise ValueError(
+                f"{error} For an effect in each level of a factor g, multiply by iid(g) instead."
+            ) from None
+        check_finite(f"Column {slope.label!r}", columns[-1], used.index)
+    return np.column_stack([X, *columns]) if columns else X
+
+
 def _check_complete(parts: Parts, used: pd.DataFrame) -> None:
     for name in _needed(parts.right_side):
         _columns.check_present(name, used[name])
@@ -257,7 +273,10 @@ def _check_complete(parts: Parts, used: pd.DataFrame) -> None:
 
 @dataclass(frozen=True)
 class Coding:
-    """How the fitted table became X and the offset, with both to check that it carries over."""
+    """How the fitted table became X and the offset, with both to check that it carries over.
+
+    Here X ends with a column for each varying slope, after those of the `coefficients`.
+    """
 
     formula: str
     specification: Any
@@ -317,6 +336,7 @@ class Coding:
         _check_complete(self.parts, used)
         values = _factor_values(self.parts, used, self.states)
         X = _matrix(self.formula, self.specification, values, used)[1]
+        X = _with_slopes(X, self.parts, used, self.states)
         return np.column_stack([X, _offset(self.parts, used, self.states)])
 
     def apply(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -346,7 +366,7 @@ class Coding:
 
 
 def covariates(parts: Parts, table: pd.DataFrame) -> tuple[Coding, np.ndarray, np.ndarray]:
-    """Also X and the offset."""
+    """Also X, followed by the covariates of any varying slopes, and the offset."""
     used = _read_columns(parts.formula, used_columns(parts.right_side), table)
     _check_complete(parts, used)
     known_text = used_columns(each for each in parts.factors.values() if each.takes_text)
@@ -362,7 +382,7 @@ def covariates(parts: Parts, table: pd.DataFrame) -> tuple[Coding, np.ndarray, n
     specification, X = _matrix(parts.formula, parts.terms, values, used)
     if X.shape[1] == 0:
         raise ValueError('The formula has no terms. For an intercept alone, write "y ~ 1".')
-    offset = _offset(parts, used, states)
+    X, offset = _with_slopes(X, parts, used, states), _offset(parts, used, states)
     return Coding(parts.formula, specification, used, X, parts, states, offset), X, offset
 
 

@@ -59,9 +59,10 @@ def _warn_unless_recognised(
 ) -> None:
     """Row numbers are also the index of a table that was made from scratch, or reset."""
     known = data.table
+    known_X = known.X[:, : X.shape[1]]  # Without the trends.
     same_areas = np.array_equal(areas, known.area[: len(index)])
-    same_rows = np.array_equal(X, known.X[: len(index)])
-    resorted = not same_rows and np.array_equal(np.sort(X, axis=0), np.sort(known.X, axis=0))
+    same_rows = np.array_equal(X, known_X[: len(index)])
+    resorted = not same_rows and np.array_equal(np.sort(X, axis=0), np.sort(known_X, axis=0))
     if resorted or not (same_areas and (same_rows or index.equals(known.index))):
         warn(
             f"The index of new_data is plain row numbers, so its rows are placed in the areas "

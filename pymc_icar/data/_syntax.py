@@ -1,9 +1,8 @@
-"""A formula's parts: its response, terms and offsets. formulaic does the algebra of terms."""
+"""A formula's parts: its response, terms, offsets and effects. formulaic does their algebra."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 from typing import Any, cast
 
 from formulaic import Formula
@@ -12,6 +11,8 @@ from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from pymc_icar._messages import ReliabilityWarning, listing, warn
+from pymc_icar.data._brackets import depths, inside, pieces, split
+from pymc_icar.data._effect_syntax import Call, EffectTerm, call_of, effect_terms, without_bars
 from pymc_icar.data._expression import (
     Expression,
     Reader,
@@ -21,7 +22,6 @@ from pymc_icar.data._expression import (
     used_columns,
 )
 
-_DEPTH = dict.fromkeys("([{", 1) | dict.fromkeys(")]}", -1)
 _SQUARED = re.compile(r"(f\d+) (?:\^|\*\*)|\( (f\d+) \) (?:\^|\*\*)|(f\d+) [*:] \3\b")
 
 
@@ -37,43 +37,27 @@ class Parts:
     offsets: tuple[Expression, ...]
     names: tuple[Any, ...] = ()
     """The table's columns, against which it was read."""
+    effects: tuple[EffectTerm, ...] = ()
+
+    @property
+    def slopes(self) -> list[Expression]:
+        """The covariates whose coefficients vary, in the order of their first use."""
+        return list({each.slope.label: each.slope for each in self.effects if each.slope}.values())
 
     @property
     def right_side(self) -> list[Expression]:
-        return [*self.factors.values(), *self.offsets]
-
-
-def _depths(words: Sequence[str]) -> list[int]:
-    """The number of brackets that are open after each token."""
-    return list(accumulate(_DEPTH.get(word, 0) for word in words))
-
-
-def _split(words: Sequence[str], mark: str) -> list[list[str]]:
-    """At the marks that are outside all brackets."""
-    parts: list[list[str]] = [[]]
-    for word, depth in zip(words, _depths(words), strict=True):
-        if word == mark and depth == 0:
-            parts.append([])
-        else:
-            parts[-1].append(word)
-    return parts
-
-
-def _inside(function: str, words: Sequence[str]) -> list[str] | None:
-    """The arguments, if the tokens are one call of the function."""
-    is_call = list(words[:2]) == [function, "("] and 0 not in _depths(words)[1:-1]
-    return list(words[2:-1]) if is_call else None
+        return [*self.factors.values(), *self.slopes, *self.offsets]
 
 
 def _left(words: list[str], reader: Reader) -> tuple[Expression, Expression | None]:
-    if (arguments := _inside("cbind", words)) is None:
+    if (arguments := inside("cbind", words)) is None:
         # As a term, the left side could also be {code}, or a:b for a product.
-        if words[0] == "{" and 0 not in _depths(words)[:-1]:
+        if words[0] == "{" and 0 not in depths(words)[:-1]:
             words = ["(", *words[1:-1], ")"]
-        first, *factors = _split(words, ":")
+        first, *factors = split(words, ":")
         words = [*first, *(word for factor in factors for word in ["*", *factor])]
         return reader.expression(words), None
-    if len(both := _split(arguments, ",")) != 2:
+    if len(both := split(arguments, ",")) != 2:
         raise ValueError("cbind takes two columns, the successes and the failures.")
     successes, failures = (each[2:] if each[1:2] == ["="] else each for each in both)
     trials = ["(", *successes, ")", "+", "(", *failures, ")"]
@@ -83,38 +67,28 @@ def _left(words: list[str], reader: Reader) -> tuple[Expression, Expression | No
     return reader.expression(successes), reader.expression(trials)
 
 
-def _pieces(words: list[str]) -> Iterator[list[str]]:
-    """The operators and numbers one by one, and the tokens of each name, call or {code}."""
-    depths, start = _depths(words), 0
-    while start < len(words):
-        end, outer = start + 1, depths[start] - _DEPTH.get(words[start], 0)
-        if words[start] == "{" or (is_name(words[start]) and words[start] != "."):
-            while end < len(words) and (
-                depths[end - 1] > outer
-                or words[end] in ("(", "[")
-                or (words[end - 1] in ")]" and words[end].startswith("."))
-            ):
-                end += 1
-        yield words[start:end]
-        start = end
-
-
 class _RightSide:
-    """The formula that formulaic sees has f0, f1, ... in place of the user's expressions."""
+    """What formulaic sees: f0, f1, ... for expressions, and e0, e1, ... for calls like iid(g)."""
 
     def __init__(self, words: list[str], reader: Reader, unused: list[Any]) -> None:
         self.expressions: dict[str, Expression] = {}
         self.offsets: set[str] = set()
         self._symbols: dict[tuple[str, bool], str] = {}
+        read = [(piece, call_of(piece, reader)) for piece in without_bars(pieces(words))]
+        symbols = {call: f"e{k}" for k, (_, call) in enumerate(read) if call}
+        self.calls: dict[str, Call] = {symbol: call for call, symbol in symbols.items()}
+        unused = [name for name in unused if all(name != call.column for call in symbols)]
         parts = []
-        for piece in _pieces(words):
-            if piece == ["."] and unused:
+        for piece, call in read:
+            if call:
+                parts.append(symbols[call])
+            elif piece == ["."] and unused:
                 parts.append(f"( {' + '.join(self._symbol(reader.column(n)) for n in unused)} )")
             elif piece == ["."]:
                 parts.append("1")
             elif piece[0] == "{":
                 parts.append(self._symbol(reader.expression(["(", *piece[1:-1], ")"])))
-            elif (inner := _inside("offset", piece)) is not None:
+            elif (inner := inside("offset", piece)) is not None:
                 parts.append(self._symbol(reader.expression(inner), is_offset=True))
             else:
                 parts.append(
@@ -132,8 +106,8 @@ class _RightSide:
     def terms(self) -> list[Term]:
         if "|" in self.text:
             raise ValueError(
-                'It must have one part on each side of "~", with no "|". The only random effect is '
-                "that of spatial=; give any other group as a factor."
+                'It must have one part on each side of "~", with "|" only inside the brackets '
+                "of a random effect, as in (1 | g), which is iid(g)."
             )
         if found := re.search(r"- (?![01]( |$))([\d.]+)", self.text):
             raise ValueError(
@@ -143,14 +117,14 @@ class _RightSide:
         try:
             parsed = Formula(self.text)
         except (FormulaicError, SyntaxError, StopIteration) as error:
-            cause = re.sub(r"\bf\d+\b", self._shown, str(error).partition("\n")[0])
+            cause = re.sub(r"\b[ef]\d+\b", self._shown, str(error).partition("\n")[0])
             raise ValueError(
                 f"{cause} Put arithmetic inside I(), and a name with spaces in backticks."
             ) from None
         return list(cast(SimpleFormula, parsed))
 
     def _shown(self, symbol: re.Match[str]) -> str:
-        return self.expressions[symbol[0]].label
+        return str(self.calls.get(symbol[0]) or self.expressions[symbol[0]].label)
 
 
 def _warn_of_lost_terms(right: _RightSide, terms: list[Term], names: list[Any]) -> None:
@@ -174,7 +148,7 @@ def _warn_of_lost_terms(right: _RightSide, terms: list[Term], names: list[Any]) 
 
 def _right(
     words: list[str], reader: Reader, names: list[Any], unused: list[Any], quiet: bool
-) -> tuple[SimpleFormula, dict[str, Expression], tuple[Expression, ...]]:
+) -> tuple[SimpleFormula, dict[str, Expression], tuple[Expression, ...], tuple[EffectTerm, ...]]:
     right = _RightSide(words, reader, unused)
     terms = right.terms()
     if not quiet:
@@ -185,7 +159,10 @@ def _right(
             "An offset() is added as a term of its own. Put any sign or product inside it, as in "
             "offset(-log(x))."
         )
-    terms = [term for term in terms if term not in offsets]
+    effects = effect_terms(right.text, right.calls, right.expressions)
+    terms = [
+        t for t in terms if t not in offsets and all(f.expr not in right.calls for f in t.factors)
+    ]
     used = {f.expr: right.expressions.get(f.expr) for term in terms for f in term.factors}
     labels = {symbol: each.label if each else symbol for symbol, each in used.items()}
     check_distinct(list(labels.values()))
@@ -197,6 +174,7 @@ def _right(
         SimpleFormula([Term(map(labelled, term.factors)) for term in terms]),
         {each.label: each for each in used.values() if each},
         tuple(right.expressions[str(term)] for term in offsets),
+        effects,
     )
 
 
@@ -208,7 +186,7 @@ def check_distinct(labels: Sequence[str]) -> None:
 
 def parse(formula: str, names: Sequence[Any], quiet: bool = False) -> Parts:
     """`names` are the table's columns. With `quiet`, a doubtful formula gets no warning."""
-    sides = _split(tokens(formula), "~") if isinstance(formula, str) else []
+    sides = split(tokens(formula), "~") if isinstance(formula, str) else []
     if len(sides) < 2:
         if isinstance(formula, str) and "~" in formula:
             raise cannot_evaluate(formula, "A bracket or quote is not closed.", names)
@@ -217,18 +195,18 @@ def parse(formula: str, names: Sequence[Any], quiet: bool = False) -> Parts:
         raise ValueError(f'The formula must have one part on each side of "~", not {formula!r}.')
     reader = Reader(names)
     try:
-        if _depths(sides[1])[-1:] not in ([], [0]):
+        if depths(sides[1])[-1:] not in ([], [0]):
             raise ValueError("Its brackets do not match.")
         response, trials = _left(sides[0], reader)
         on_left = set(used_columns([response, trials] if trials else [response]))
         unused = [name for name in names if name not in on_left]
-        right = _right(sides[1], reader, list(names), unused, quiet)
+        terms, factors, offsets, effects = _right(sides[1], reader, list(names), unused, quiet)
     except (ValueError, SyntaxError) as error:
         raise cannot_evaluate(formula, getattr(error, "msg", error), names) from None
-    return Parts(formula, response, trials, *right, tuple(names))
+    return Parts(formula, response, trials, terms, factors, offsets, tuple(names), effects)
 
 
 def left_text(formula: str) -> str:
     """The left side as it was typed."""
-    count = "".join(_split(tokens(formula), "~")[0]).count("~")
+    count = "".join(split(tokens(formula), "~")[0]).count("~")
     return "~".join(formula.split("~")[: count + 1]).strip()

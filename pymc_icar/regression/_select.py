@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_icar import _html
 from pymc_icar._checks import check_choice, check_count, check_prob
-from pymc_icar._messages import ReliabilityWarning, warn
+from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar._progress import obeys_progressbar, showing
 from pymc_icar.data._data import RegressionData, prepare
 from pymc_icar.engines._choice import ENGINES, make_engine
@@ -81,6 +81,12 @@ def select(
     check_count("max_models", max_models)
     check_count("steps", steps)
     regression = prepare(formula, data, W, area, weights, offset)
+    if labels := [effect.label for effect in regression.table.effects]:
+        raise ValueError(
+            f"select takes no random effects, and the formula has {listing(labels)}. Take them "
+            "out, since it tries each model with and without an ICAR effect, or fit each model "
+            "and compare their .loo()."
+        )
     candidates = Candidates(regression, keep)
     space, terms = candidates.space(model_prior, spatial_prior), len(candidates.free)
     if method == "auto" or terms == 0:
