@@ -96,12 +96,13 @@ def _bar_terms(left: Pieces, bar: str, right: Pieces) -> Pieces:
 def without_bars(pieces: Iterable[list[str]]) -> Pieces:
     """With each of lme4's terms, such as (1 | g), written in iid()."""
     kept: Pieces = []
-    opened = []
+    opened: list[int] = []
     for piece in pieces:
         if piece == [")"] and opened:
             inner = kept[(start := opened.pop()) :]
             if bars := [k for k, each in enumerate(inner) if each in (["|"], ["||"])]:
-                kept[start:] = _bar_terms(inner[: bars[0]], *inner[bars[0]], inner[bars[0] + 1 :])
+                at = bars[0]
+                kept[start:] = _bar_terms(inner[:at], inner[at][0], inner[at + 1 :])
         kept.append(piece)
         if piece == ["("]:
             opened.append(len(kept))
