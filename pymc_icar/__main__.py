@@ -119,7 +119,7 @@ def _draw_risks(result: "pmi.Fit", relative_to: str, figure: Any) -> None:
         size, axes = (13, 5), figure.subplots(1, 2)
     figure.set_size_inches(size)
     for ax, column in zip(axes, ["mean", "prob_exceeds"], strict=True):
-        draw_risk_map(result._data, risks[column], 1.0, ax, {})
+        draw_risk_map(result._data, risks[column], 1.0, None, ax, {})
 
 
 def _run(options: argparse.Namespace) -> None:

@@ -15,9 +15,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from pymc_icar._compiled import compiled_unchecked, dot
 from pymc_icar.cholesky._analysis import analyse
 from pymc_icar.cholesky._factor import Factor
-from pymc_icar.cholesky._forms import QuadraticForms, pairs_in_rows
+from pymc_icar.cholesky._forms import pairs_in_rows
 
 
 class Constraints(NamedTuple):
@@ -48,9 +49,10 @@ class ConstrainedPrecision:
         self._assembly = sp.csr_array((G.data[first] * G.data[second], (entry, row)))
         self._assembly.resize(len(keys), G.shape[0])
         upper = sp.csc_array((np.ones(len(keys)), (keys % size, keys // size)), (size, size))
-        self.design = design
+        self.design = G[contrasts.shape[0] :]
         self.analysis = analyse(upper)
-        self.forms = QuadraticForms(self.analysis, design)
+        self.pairs = self.analysis.entries[entry[row >= contrasts.shape[0]]]
+        """Where a factor holds every two entries of a row of the design."""
         self._anchor_entries = upper.indptr[constraints.anchors + 1] - 1
         self._pack(upper, constraints)
 
@@ -118,10 +120,36 @@ class ConstrainedFactor:
         solution -= self._spread(self._mixing @ self._seen(solution))
         return solution
 
-    def variances(self) -> np.ndarray:
-        """Of design @ x."""
+    def covariances(self, shares: np.ndarray) -> np.ndarray:
+        """Of design @ x with each share of that sum. `shares` numbers them, for each entry of x."""
         design = self._precision.design
+        result = np.zeros((shares.max() + 1, design.shape[0]))
+        inverse = self._tied.inverse_at(self._precision.pairs)
         # A row of the design lies within one block, since it links its own entries.
-        removed = (design @ self._directions) * (design @ self._spread(self._mixing))
-        variances = self._precision.forms.of_inverse(self._tied)
-        return np.maximum(variances - removed @ np.ones(removed.shape[1]), 0.0)
+        removed = self._directions, self._spread(self._mixing)
+        _add_covariances(
+            design.indptr, design.indices, design.data, shares, inverse, *removed, result
+        )
+        return result
+
+
+@compiled_unchecked
+def _add_covariances(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, shares: np.ndarray,
+    inverse: np.ndarray, directions: np.ndarray, mixed: np.ndarray, result: np.ndarray,
+) -> None:  # fmt: skip
+    """For each row a, the entries of a * ((M^-1 - D K^-1 D') a), added up by share."""
+    pair, pull = 0, np.empty(mixed.shape[1])
+    for row in range(len(starts) - 1):
+        pull[:] = 0.0
+        for a in range(starts[row], starts[row + 1]):
+            for k in range(len(pull)):
+                pull[k] += values[a] * mixed[columns[a], k]
+        for a in range(starts[row], starts[row + 1]):
+            total = values[a] * inverse[pair] - dot(pull, directions[columns[a]])
+            pair += 1
+            for b in range(a + 1, starts[row + 1]):
+                total += values[b] * inverse[pair]
+                result[shares[columns[b]], row] += values[a] * values[b] * inverse[pair]
+                pair += 1
+            result[shares[columns[a]], row] += values[a] * total

@@ -186,7 +186,7 @@ class Bernoulli(Binomial):
 
 class Gaussian(Family):
     name = "gaussian"
-    dispersion = "sigma2"
+    dispersion: str | None = "sigma2"
     takes_weights = True
 
     def rate(self, eta: Array) -> Array:
@@ -205,11 +205,29 @@ class Gaussian(Family):
         return rng.normal(mean, np.sqrt(dispersion / size))
 
 
+class KnownGaussian(Gaussian):
+    """A row's weight is one over its variance."""
+
+    dispersion = None
+
+    def variance(self, mean: Array, size: Array, dispersion: Any) -> Array:
+        return np.ones_like(mean) / size
+
+    def log_density(self, y: Array, eta: Array, size: Array, dispersion: Any) -> Array:
+        return super().log_density(y, eta, size, 1.0)
+
+    def deviance(self, y: Array, mean: Array, size: Array, dispersion: Any) -> Array:
+        return super().deviance(y, mean, size, 1.0)
+
+    def draw(self, mean: Array, size: Array, dispersion: Any, rng: Any) -> Array:
+        return super().draw(mean, size, 1.0, rng)
+
+
 _FAMILIES = {
     each.name: each for each in (Gaussian(), Poisson(), Binomial(), Bernoulli(), NegativeBinomial())
 }
 
 
-def family_named(name: str) -> Family:
+def family_named(name: str, known_noise: bool = False) -> Family:
     check_choice("family", name, _FAMILIES)
-    return _FAMILIES[name]
+    return KnownGaussian() if known_noise else _FAMILIES[name]

@@ -1,8 +1,9 @@
 """The parameters of the terms and of the family, each moved to the whole line."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from math import exp, lgamma, log
+from dataclasses import dataclass, replace
+from math import lgamma, log
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, log_expit
@@ -24,8 +25,8 @@ class Hyperparameter:
     name: str
     natural: Callable[[np.ndarray], np.ndarray]
     """From the line to the user's scale. It is increasing."""
-    log_prior: Callable[[float], float]
-    """A normalised density on the line."""
+    log_prior: Callable[[Any], Any]
+    """A normalised density on the line, of a number or an array."""
     starts: tuple[float, ...]
     """For the search. A prior that resists an effect can make a mode of its own, so gets one."""
     bounds: tuple[float, float]
@@ -34,10 +35,12 @@ class Hyperparameter:
     """Of the lattice at its mode, however wide the posterior."""
     tail: int = 0
     """The side, -1 or 1, on which a wide posterior has a long tail, with a cliff on the other."""
+    smooth: bool = True
+    """Whether its prior is, as the lattice needs."""
 
 
-def _log_gamma(shape: float, rate: float, x: float) -> float:
-    return shape * (x + log(rate)) - rate * exp(x) - lgamma(shape)
+def _log_gamma(shape: float, rate: float, x: Any) -> Any:
+    return shape * (x + log(rate)) - rate * np.exp(x) - lgamma(shape)
 
 
 def _starts_of_log_sd(rate: float) -> tuple[float, ...]:
@@ -45,18 +48,24 @@ def _starts_of_log_sd(rate: float) -> tuple[float, ...]:
     return (_TYPICAL_LOG_SD, -log(rate)) if resists else (_TYPICAL_LOG_SD,)
 
 
-def standard_deviation(name: str, rate: float) -> Hyperparameter:
-    """With an exponential prior. The line is its logarithm."""
-    bounds = min(-18.0, -log(rate) - 12), 6.0
+def standard_deviation(name: str, rate: float, unit: float = 1.0) -> Hyperparameter:
+    """With an exponential prior. The line is its logarithm. `unit` would be a large effect."""
     return Hyperparameter(
         name,
         np.exp,
         lambda x: _log_gamma(1, rate, x),
-        _starts_of_log_sd(rate),
-        bounds,
+        tuple(log(unit) + x for x in _starts_of_log_sd(rate * unit)),
+        (min(log(unit) - 18, -log(rate) - 12), log(unit) + 6),
         _STEP_OF_LOG_SD,
         tail=-1,
     )
+
+
+def noise_variance(name: str, rate: float, unit: float) -> Hyperparameter:
+    """The square of such a standard deviation. A smaller one leaves the effects no digits."""
+    sd = standard_deviation(name, rate, unit)
+    bounds = min(log(unit) - 10, -log(rate) - 7), sd.bounds[1]
+    return replace(sd, natural=lambda x: np.exp(2 * x), bounds=bounds)
 
 
 def overdispersion(name: str, rate: float) -> Hyperparameter:
@@ -86,3 +95,19 @@ def share(name: str, prior: MixingPrior | None = None) -> Hyperparameter:
     """Between 0 and 1, and uniform by default. The line is its logit."""
     log_prior = prior.log_density if prior else lambda x: log_expit(x) + log_expit(-x)
     return Hyperparameter(name, expit, log_prior, (0.0,), (-25.0, 20.0), _STEP_OF_LOGIT)
+
+
+def correlation_at(x: np.ndarray) -> np.ndarray:
+    return np.sign(x) * np.sqrt(-np.expm1(-(x**2)))
+
+
+def correlation(name: str, rate: float) -> Hyperparameter:
+    """The line is its signed distance sqrt(-log(1 - rho^2)) from zero, which is exponential."""
+    return Hyperparameter(
+        name,
+        correlation_at,
+        lambda x: log(rate / 2) - rate * abs(x),
+        (0.5,),
+        (-50, 50),
+        smooth=False,
+    )

@@ -7,14 +7,9 @@ import numpy as np
 
 from pymc_icar._memory import chunks
 from pymc_icar._progress import progress
-from pymc_icar.latent._integration import Integration
 from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._skewness import Skewness
-from pymc_icar.latent._tabulated import Tabulated
 from pymc_icar.latent._terms import Places
-
-# Ranks among fewer draws would loosen the tie between a draw's hyperparameters and its node.
-_LEAST_RANKED = 4000
 
 
 class JointDraws(NamedTuple):
@@ -35,25 +30,6 @@ class JointDraws(NamedTuple):
             conditional = posterior.conditionals[node]
             border[own] = conditional.mean + self.bent[own] @ conditional.root.T
         return border
-
-
-def draw_hyperparameters(
-    found: Integration, marginals: Sequence[Tabulated], count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes, and continuous values on the line, with a row a hyperparameter.
-
-    Each draw moves off its node by a Langevin step, which keeps the covariance of the nodes. Then
-    each axis takes, rank for rank, independent draws from its exact marginal.
-    """
-    pool = max(count, _LEAST_RANKED)
-    nodes = rng.choice(len(found.kept), pool, p=found.posterior.weights)
-    below, above = found.lattice.neighbours()
-    drift = np.clip(np.nan_to_num(above - below) / 48, -0.5, 0.5)
-    places = (found.lattice.indices + drift)[found.kept[nodes]].T
-    places += rng.uniform(-0.5, 0.5, places.shape)
-    for own, marginal in zip(places, marginals, strict=True):
-        own[np.argsort(own)] = marginal.quantile(np.sort(rng.random(pool)))
-    return nodes[:count], places[:, :count]
 
 
 def draw_border(posterior: Posterior, nodes: np.ndarray, rng: np.random.Generator) -> JointDraws:

@@ -28,12 +28,13 @@ def from_cavities(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndar
     """Each row's log density given the other rows, and given all of them.
 
     Last is the weight that the lightest and the outermost nodes get without the row. If that is
-    large, so is the weight beyond them, and the first is too high.
+    large, so is the weight beyond them, and the first is too high. Nodes of equal weight have no
+    such fringe, and the heaviest of them stands for it.
     """
     order, hyper = np.argsort(posterior.weights), posterior.hyper
     fringe = ((hyper == hyper.min(axis=0)) | (hyper == hyper.max(axis=0))).any(axis=1)
     fringe[order[np.cumsum(posterior.weights[order]) < _FRINGE]] = True
-    model = posterior.model
+    model, scattered = posterior.model, len(order) > 1 and np.ptp(posterior.weights) == 0
     inverse, within, on_fringe = np.full((3, len(model.Z)), -np.inf)
     for node in track(range(len(posterior.weights)), "Cross-validating"):
         conditional, log_weight = posterior.conditionals[node], np.log(posterior.weights[node])
@@ -41,7 +42,9 @@ def from_cavities(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndar
         seen_twice = model.tilted(conditional, power=2.0)[0].log_mass
         inverse = np.logaddexp(inverse, log_weight - left_out)
         within = np.logaddexp(within, log_weight + seen_twice - log_mass)
-        if fringe[node]:
+        if scattered:
+            on_fringe = np.maximum(on_fringe, log_weight - left_out)
+        elif fringe[node]:
             on_fringe = np.logaddexp(on_fringe, log_weight - left_out)
     return -inverse, within, np.exp(on_fringe - inverse)
 

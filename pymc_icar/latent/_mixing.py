@@ -10,7 +10,7 @@ rounding error of rho = 1.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
@@ -72,11 +72,11 @@ class MixingPrior:
     def last(self) -> float:
         return self.first + STEP * len(self.cubics)
 
-    def log_density(self, x: float) -> float:
-        inside = min(max(x, self.first), self.last)
-        piece = min(int((inside - self.first) / STEP), len(self.cubics) - 1)
-        within = inside - self.first - STEP * piece
-        return float(np.polyval(self.cubics[piece], within) - abs(x - inside))
+    def log_density(self, x: Any) -> Any:
+        inside = np.clip(x, self.first, self.last)
+        piece = np.minimum((inside - self.first) // STEP, len(self.cubics) - 1).astype(int)
+        cubics = np.moveaxis(self.cubics[piece], -1, 0)
+        return np.polyval(cubics, inside - self.first - STEP * piece) - np.abs(x - inside)
 
 
 class MixingQuantiles:

@@ -72,6 +72,11 @@ class SkewedMixture:
     def _placed(self, curve: np.ndarray) -> np.ndarray:
         return self._origin + self._unit * curve.take(self._columns, axis=1)
 
+    def plus_normal(self, variances: np.ndarray) -> "SkewedMixture":
+        """For components that are normal themselves."""
+        sds, zero = np.sqrt(self._sds**2 + variances), np.zeros_like(self._shape)
+        return SkewedMixture(self._weights, self._means, sds, zero, zero, self._columns)
+
     @cached_property
     def mean(self) -> np.ndarray:
         return self._means @ self._weights

@@ -18,7 +18,8 @@ g and h each row's `Tilted.cubic` and `Tilted.quartic`, a pair adds
 
     g g' c^3 / 6 + h h' c^4 / 24.
 
-That is added for the pairs within a cell, whose covariance is nearly all of their variance.
+That is added for the pairs within a cell, whose covariance is nearly all of their variance, and
+for those that share a level of a term (see `_groups`).
 Before convergence a pair also adds f f' c, with f the change of a site's slope. That is added for
 all pairs, so sites that come from a neighbouring node are often good enough as they are.
 """
@@ -31,9 +32,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
 
+from pymc_icar.latent._groups import Groups, pair_sums, powers
 from pymc_icar.latent._hyperparameters import Hyper, Hyperparameter
 from pymc_icar.latent._sparse_part import Field, SparsePart
-from pymc_icar.latent._terms import Places, Sum, Term
+from pymc_icar.latent._terms import Places, Sum, Term, at_levels
 from pymc_icar.latent._tilted import Likelihood, Tilted
 
 # A sweep has converged once it moves no variance by the first of these, as a share; no mean by the
@@ -44,7 +46,6 @@ _MEAN_TOLERANCE = 0.2
 _TOTAL_TOLERANCE = 0.5
 _MOST_SWEEPS = 100
 _LEAST_SHARE = 0.05
-_LEAST_VARIANCE = 1e-20
 _FLAT_CAVITY = 1e-12
 """The least share of a row's precision that its cavity is given. Less is rounding error."""
 _HUGE_FROM = 200_000
@@ -65,6 +66,8 @@ class Conditional(NamedTuple):
     site_precision: np.ndarray
     site_slope: np.ndarray
     """At the row's mean."""
+    loadings: np.ndarray = np.zeros((0, 0))
+    """By term and cell, if there are `Groups`."""
 
     def normals(self, Z: np.ndarray, cell: np.ndarray | None) -> "Normals":
         """Of Z b, plus the field in these cells if any are given."""
@@ -105,34 +108,37 @@ def cavity_precision(variance: np.ndarray, site_precision: np.ndarray) -> np.nda
 
 
 class Model:
-    """The terms, the likelihood, and where its rows lie. A cell is an area."""
+    """The terms, the likelihood, and where its rows lie."""
+
+    least_variance = 1e-20
 
     def __init__(
         self,
         terms: Sequence[Term],
         likelihood: Likelihood,
         places: Places,
-        areas: int,
+        cells: int,
         dispersion: Hyperparameter | None = None,
+        groups: Groups | None = None,
     ) -> None:
-        self.likelihood, self._dispersion = likelihood, dispersion
+        self.likelihood, self._dispersion, self.groups = likelihood, dispersion, groups
         listed = [*Sum(terms).hyperparameters, *filter(None, [dispersion])]
         self.hyperparameters = list({each.name: each for each in listed}.values())
         self.border = Sum([term for term in terms if term.dense])
         sparse = [term for term in terms if not term.dense]
         self.field = Sum(sparse) if sparse else None
-        self.cells = areas if sparse else 1
+        self.cells = cells if sparse else 1
         self.Z, self.cell = self.design(places)
         rows = np.arange(len(self.cell))
         self.to_cells = sp.csr_array(
             (np.ones(len(rows)), (self.cell, rows)), (self.cells, len(rows))
         )
-        self._has_pairs = bool(sparse) and np.bincount(self.cell).max() > 1
+        self._has_pairs = bool(groups) or (bool(sparse) and np.bincount(self.cell).max() > 1)
         self._border_contrasts = self.border.contrasts().toarray()
 
     def design(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         """Z and the cells."""
-        return self.border.design(places), places.area * (self.field is not None)
+        return self.border.design(places), places.cell * (self.field is not None)
 
     def named(self, hyper: np.ndarray) -> dict[str, float]:
         names = (each.name for each in self.hyperparameters)
@@ -145,12 +151,12 @@ class Model:
     @cached_property
     def sparse(self) -> SparsePart:
         assert self.field is not None
-        return SparsePart(self.field, Places(np.arange(self.cells), np.zeros((self.cells, 0))))
+        return SparsePart(self.field, at_levels(np.arange(self.cells)))
 
     def rows(self, conditional: Conditional) -> Normals:
         """A row that no term reaches gets a variance all the same, so that it has a cavity."""
         rows = conditional.normals(self.Z, self.cell)
-        return rows._replace(given=np.maximum(rows.given, _LEAST_VARIANCE))
+        return rows._replace(given=np.maximum(rows.given, self.least_variance))
 
     def tilted(self, conditional: Conditional, power: float = 1.0) -> tuple[Tilted, np.ndarray]:
         """Of the fitted rows; and the precisions of their cavities."""
@@ -165,9 +171,9 @@ class Model:
 
     def sites_of(self, sweep: Sweep) -> np.ndarray:
         """Its next sites. If those were let go, nearly the same from its conditional."""
-        if sweep.sites.size:
-            return sweep.sites
-        own = sweep.conditional
+        return sweep.sites if sweep.sites.size else self.sites_in(sweep.conditional)
+
+    def sites_in(self, own: Conditional) -> np.ndarray:
         shift = own.site_slope + own.site_precision * self.rows(own).mean
         return np.array([own.site_precision, shift])
 
@@ -181,7 +187,7 @@ class Model:
             return sweep
         if (own.site_precision * self.rows(own).variance > 1 - _COMPACT_CAVITY).any():
             return sweep
-        long = "cell_mean", "cell_slopes", "cell_variance", "site_precision", "site_slope"
+        long = Conditional._fields[3:]
         own = own._replace(**{name: getattr(own, name).astype(np.float32) for name in long})
         return sweep._replace(conditional=own, sites=sweep.sites.astype(np.float32))
 
@@ -230,13 +236,23 @@ class Model:
         root = dtrtri(lower, lower=True)[0].T
         mean = root @ (system[:, -1] @ root)
         residual = np.append(-mean, 1.0)
-        cells = smoothed @ residual, smoothed[:, :-1] @ -root, field.variances()
+        covariances = field.covariances()
+        variance = np.maximum(covariances.sum(axis=0), 0.0)
+        cells = smoothed @ residual, smoothed[:, :-1] @ -root, variance
         normal = Conditional(
             self.dispersion(hyper), mean, root, *cells, precision.copy(), np.zeros(0)
         )
+        if self.groups:
+            normal = normal._replace(loadings=self.groups.loadings(covariances, variance))
         of_border = self.border.log_det(hyper) - weights @ (contrasts @ mean) ** 2
         of_field = field.log_prior_ratio(solved @ residual)
         return normal, (of_border + of_field) / 2 - np.log(np.diagonal(lower)).sum()
+
+    def at_sites(self, hyper: Hyper, sites: np.ndarray) -> tuple[Conditional, float]:
+        """As `_normal`, with the sites as they are."""
+        normal, log_ratio = self._normal(hyper, sites, self._factored(hyper, sites[0]))
+        slope = sites[1] - sites[0] * self.rows(normal).mean
+        return normal._replace(site_slope=slope), log_ratio
 
     def _sweep(self, hyper: Hyper, sites: np.ndarray, field: Field) -> Sweep:
         normal, log_evidence = self._normal(hyper, sites, field)
@@ -256,11 +272,14 @@ class Model:
             site_slope=tilted.site_slope - precision * move,
         )
 
-        by_pairs = self._by_pairs(tilted, normal.cell_variance) if self._has_pairs else 0.0
+        by_pairs = self._by_pairs(tilted, normal) if self._has_pairs else 0.0
         log_evidence += tilted.log_mass.sum() - np.log(2 * np.pi * variance).sum() / 2
         log_evidence += by_pairs + force @ (move - force * variance) / 2
 
-        cell_change = (self.to_cells @ stiffening) * normal.cell_variance
+        cell_stiffening = self.to_cells @ stiffening
+        cell_change = cell_stiffening * normal.cell_variance
+        if self.groups:
+            cell_change += self.groups.by_level(normal.loadings**2 * cell_stiffening)
         border_change = (stiffening * rows.slopes.T) @ rows.slopes
         steps = np.abs(move) / np.sqrt(variance)
         error = max(
@@ -273,7 +292,11 @@ class Model:
         sites = np.array([tilted.site_precision, shift])
         return Sweep(log_evidence, normal, sites, error, moves, by_pairs)
 
-    def _by_pairs(self, tilted: Tilted, covariance: np.ndarray) -> float:
-        both = np.column_stack([tilted.cubic, tilted.quartic])
-        thirds, fourths = ((self.to_cells @ both) ** 2 - self.to_cells @ both**2).T / 2
-        return covariance**3 @ (thirds / 6 + covariance * fourths / 24)
+    def _by_pairs(self, tilted: Tilted, normal: Conditional) -> float:
+        total = 0.0
+        for power, values, divisor in (3, tilted.cubic, 12), (4, tilted.quartic, 48):
+            sums, pairs = pair_sums(self.to_cells, values)
+            total += pairs @ normal.cell_variance**power / divisor
+            if self.groups:
+                total += self.groups.across_cells(sums * powers(normal.loadings, power)) / divisor
+        return total

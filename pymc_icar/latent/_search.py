@@ -10,6 +10,7 @@ from pymc_icar._parallel import ordered_map
 from pymc_icar.latent._propagation import Model, Sweep
 
 _MOST_STEPS = 40
+_MOST_STARTS = 8
 _LONGEST_STEP = 1.5
 _WIDEST_SPACING = 0.3
 # No direction is taken for flatter than this, which is about a logistic density's.
@@ -32,6 +33,7 @@ class Mode(NamedTuple):
     sites: np.ndarray
     sd: np.ndarray
     """On each axis, given the others."""
+    covariance: np.ndarray
 
 
 class Surface:
@@ -106,6 +108,7 @@ def _climb(surface: Surface, start: np.ndarray) -> Mode | None:
     if (point := surface.highest([start], sites)).sweep is None:
         return None
     spacing = sd = np.full(len(start), _WIDEST_SPACING)
+    covariance = np.diag(sd**2)
     hyper, height, sites = point.hyper, point.height, point.sweep.sites
     for _ in range(_MOST_STEPS if len(start) else 0):
         try:
@@ -115,9 +118,10 @@ def _climb(surface: Surface, start: np.ndarray) -> Mode | None:
         gradient, curvature = gradient / spacing, curvature / np.outer(spacing, spacing)
         sd = np.maximum(np.abs(np.diagonal(curvature)), _LEAST_CURVATURE) ** -0.5
         values, vectors = np.linalg.eigh(curvature)
-        step = vectors @ (gradient @ vectors / np.maximum(np.abs(values), _LEAST_CURVATURE))
+        covariance = vectors / np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T
+        step = covariance @ gradient
         if gradient @ step < 4 and np.abs(step).max() < 0.5 and (spacing < 3 * sd).all():
-            return Mode(hyper + step, height, sites, sd)
+            return Mode(hyper + step, height, sites, sd, covariance)
         spacing = np.minimum(sd, _WIDEST_SPACING)
         step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
         # Down a scale's exponential slope, Newton's steps are too short.
@@ -128,12 +132,13 @@ def _climb(surface: Surface, start: np.ndarray) -> Mode | None:
                 break
         else:
             break
-    return Mode(hyper, height, sites, sd)
+    return Mode(hyper, height, sites, sd, covariance)
 
 
 def find_modes(surface: Surface) -> Sequence[Mode]:
     """From every start that the hyperparameters offer: the distinct ones, highest first."""
-    starts = product(*(each.starts for each in surface.model.hyperparameters))
+    starts = list(product(*(each.starts for each in surface.model.hyperparameters)))
+    starts = starts if len(starts) <= _MOST_STARTS else [starts[0], starts[-1]]
     found = filter(None, (_climb(surface, np.array(start)) for start in starts))
     modes: list[Mode] = []
     for mode in sorted(found, key=lambda mode: -mode.height):

@@ -7,8 +7,8 @@ Winther 2013),
     and its variance gains    sum over i != k of g_i g_k c_i c_k cov(i, k)^2 / 2.
 
 For a row alone the first is its tilted density's. Covariances are taken through the border for all
-rows, and through the field for those of the quantity's own cell. The fourth cumulant is a
-lognormal's, but for what that cell's rows say: with h their `Tilted.quartic`, they give
+rows, and through the field for those of the quantity's own cell and `Groups`. The fourth cumulant
+is a lognormal's, but for what those rows say: with h their `Tilted.quartic`, they give
 
     sum(h_i c_i^4) + 3 sum over i != k of g_i g_k c_i^2 c_k^2 cov(i, k).
 
@@ -92,9 +92,19 @@ class Skewness:
         return _Cells(total, pairs, quartic, typical, to_cells @ (cubic[:, None] * slopes))
 
     @cached_property
+    def _from_groups(self) -> np.ndarray:
+        """By cell, from the rows of other cells: its third and fourth cumulants, and its gain."""
+        model = self._model
+        if model.groups is None:
+            return np.zeros((3, model.cells))
+        sums = (model.to_cells @ each for each in (self._cubic, self._cubic**2, self._quartic))
+        return model.groups.cumulants(self.conditional.loadings.astype(float), *sums)
+
+    @cached_property
     def gain_by_cell(self) -> np.ndarray:
         """What the field's variance gains."""
-        return (self.conditional.cell_variance**2) ** 2 * self._cells.pairs / 2
+        own = (self.conditional.cell_variance.astype(float) ** 2) ** 2 * self._cells.pairs / 2
+        return own + self._from_groups[2]
 
     def corrections(self, quantities: Normals, cell: np.ndarray | None) -> np.ndarray:
         """Three rows: the ratios by which their sds grow, their skewness and their flatness."""
@@ -112,8 +122,10 @@ class Skewness:
                 third += 3 * given * direction * _dots(second, directions)
             gain += self.gain_by_cell[cell]
             covariance = given + _dots(own.typical_slopes, directions)
-            flatness = lognormal_kurtosis(covariance**2 * covariance * own.cubic / unit)
-            flatness -= (covariance**2 / variance) ** 2 * own.quartic
+            thirds, fourths = self._from_groups[:2].take(cell, axis=1)
+            third += thirds
+            flatness = lognormal_kurtosis((covariance**2 * covariance * own.cubic + thirds) / unit)
+            flatness -= (covariance**2 / variance) ** 2 * own.quartic + fourths / variance**2
         return np.array([np.sqrt(1 + np.maximum(gain, 0) / variance), third / unit, flatness])
 
     def coefficient_corrections(self, coefficients: Normals) -> np.ndarray:

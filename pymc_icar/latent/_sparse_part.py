@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from pymc_icar.graph._constrained import ConstrainedFactor, ConstrainedPrecision
 from pymc_icar.latent._hyperparameters import Hyper
-from pymc_icar.latent._terms import Places, Term
+from pymc_icar.latent._terms import Places, Sum
 
 
 class Field:
@@ -15,9 +15,9 @@ class Field:
         """Its covariance times A' sums, and A times that."""
         return np.zeros((0, sums.shape[1])), np.zeros_like(sums)
 
-    def variances(self) -> np.ndarray:
-        """By cell."""
-        return np.zeros(1)
+    def covariances(self) -> np.ndarray:
+        """By term and cell, with the whole field there."""
+        return np.zeros((1, 1))
 
     def log_prior_ratio(self, x: np.ndarray) -> float:
         """Its share of log|Q| - log|P| - mean' Q mean."""
@@ -27,8 +27,9 @@ class Field:
 class SparsePart:
     """What the sparse terms keep from one sweep to the next."""
 
-    def __init__(self, term: Term, cells: Places) -> None:
+    def __init__(self, term: Sum, cells: Places) -> None:
         self.term, self.contrasts, self.design = term, term.contrasts(), term.design(cells)
+        self.owners = np.repeat(np.arange(len(term.terms)), [each.size for each in term.terms])
         self.gather = sp.csr_array(self.design.T)
         self.precision = ConstrainedPrecision(self.contrasts, self.design, term.constraints())
 
@@ -50,8 +51,8 @@ class FactoredField(Field):
         solved = self._factor.solve(self._part.gather @ sums)
         return solved, self._part.design @ solved
 
-    def variances(self) -> np.ndarray:
-        return self._factor.variances()
+    def covariances(self) -> np.ndarray:
+        return self._factor.covariances(self._part.owners)
 
     def log_prior_ratio(self, x: np.ndarray) -> float:
         squares = self._weights @ (self._part.contrasts @ x) ** 2

@@ -1,8 +1,10 @@
-"""A hyperparameter's posterior, from its log density at the lattice's knots."""
+"""A hyperparameter's posterior, from its log density at some knots or from its quantiles."""
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.special import ndtri
 
+SCORES = np.linspace(-3.6, 3.6, 37)
 _SOFTENING = 20.0
 
 
@@ -31,3 +33,18 @@ class Tabulated:
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
         return np.interp(probability, self._cdf, self._values)
+
+
+class ByScores:
+    """From its quantiles at the normal `SCORES`."""
+
+    def __init__(self, quantiles: np.ndarray) -> None:
+        self._line = make_interp_spline(SCORES, quantiles, k=1)
+
+    def quantile(self, probability: np.ndarray) -> np.ndarray:
+        return self._line(np.clip(ndtri(probability), -8, 8))
+
+
+def marginal_of(table: np.ndarray) -> Tabulated | ByScores:
+    """From a row of knots and a row of log densities, or from one row of quantiles."""
+    return Tabulated(*table) if len(table) == 2 else ByScores(*table)

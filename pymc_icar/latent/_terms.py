@@ -19,15 +19,21 @@ from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._moran import MoranBasis
 from pymc_icar.graph._sum_zero import SumZeroPrecision
 from pymc_icar.latent._hyperparameters import Hyper, Hyperparameter
+from pymc_icar.latent._walks import wavelets
 
 
 class Places(NamedTuple):
     """Where a linear predictor is wanted, a row each."""
 
-    area: np.ndarray
+    cell: np.ndarray
+    """With one effect on the graph, the area."""
     X: np.ndarray
     centred: bool = False
     """Whether to leave out the effect's mean over the map, where that is free."""
+
+
+def at_levels(level: np.ndarray) -> Places:
+    return Places(level, np.zeros((len(level), 0)))
 
 
 class Term(ABC):
@@ -112,34 +118,43 @@ class Moran(Term):
         self._basis, self.hyperparameters, self.size = basis, precisions, len(basis.roughness)
 
     def design(self, places: Places) -> np.ndarray:
-        return self._basis.vectors[places.area]
+        return self._basis.vectors[places.cell]
 
     def weights(self, hyper: Hyper) -> np.ndarray:
         smooth, *rough = (np.exp(-hyper[each.name]) for each in self.hyperparameters)
         return 1 / (smooth / self._basis.roughness + sum(rough))
 
 
-def _picking(area: np.ndarray, areas: int) -> sp.csr_array:
-    return sp.csr_array((np.ones(len(area)), area, np.arange(len(area) + 1)), (len(area), areas))
+def picking(level: np.ndarray, size: int) -> sp.csr_array:
+    return sp.csr_array((np.ones(len(level)), level, np.arange(len(level) + 1)), (len(level), size))
 
 
 class ICAR(Term):
-    """Scaled, and summing to zero on each component. x leaves out the islands, where it is zero."""
+    """Scaled, and summing to zero on each component.
 
-    def __init__(self, laplacian: Laplacian, sigma: Hyperparameter) -> None:
-        self.laplacian, self.hyperparameters = laplacian, (sigma,)
-        self._mainland = np.delete(np.arange(laplacian.n), laplacian.islands)
-        self.size = len(self._mainland)
+    On a component of up to `small` areas, x holds wavelets, which need no constraint. An island
+    has none. Other terms can join the components, and each constraint then costs two solves.
+    """
+
+    def __init__(self, laplacian: Laplacian, sigma: Hyperparameter, small: int = 1) -> None:
+        self.laplacian, self.hyperparameters, self._small = laplacian, (sigma,), small
+        sizes, is_large = laplacian.sizes, laplacian.sizes[laplacian.labels] > small
+        self._mainland, rest = np.flatnonzero(is_large), np.flatnonzero(~is_large)
+        rest = rest[np.argsort(laplacian.labels[rest], kind="stable")]
+        known = {size: wavelets(size, 1) for size in np.unique(sizes[sizes <= small]).tolist()}
+        blocks = [sp.eye_array(len(self._mainland)), *map(known.get, sizes[sizes <= small])]
+        self._basis = sp.csr_array(sp.block_diag(blocks))[np.argsort(np.r_[self._mainland, rest])]
+        self.size = self._basis.shape[1]
 
     @cached_property
     def _scaled(self) -> Laplacian:
         return self.laplacian.scaled()
 
     def design(self, places: Places) -> sp.csr_array:
-        return _picking(places.area, self.laplacian.n)[:, self._mainland]
+        return self._basis[places.cell]
 
     def contrasts(self) -> sp.csr_array:
-        return sp.csr_array(self._scaled.incidence[self._mainland].T)
+        return sp.csr_array(self._scaled.incidence.T @ self._basis)
 
     def weights(self, hyper: Hyper) -> np.ndarray:
         log_sigma = hyper[self.hyperparameters[0].name]
@@ -150,9 +165,9 @@ class ICAR(Term):
         return self._scaled.log_pseudo_determinant - 2 * self.laplacian.rank * log_sigma
 
     def constraints(self) -> Constraints:
-        laplacian, linked = self.laplacian, np.flatnonzero(self.laplacian.sizes > 1)
-        anchors = np.searchsorted(self._mainland, laplacian.anchors[linked])
-        return Constraints(laplacian.membership[linked][:, self._mainland], anchors)
+        laplacian, large = self.laplacian, np.flatnonzero(self.laplacian.sizes > self._small)
+        anchors = np.searchsorted(self._mainland, laplacian.anchors[large])
+        return Constraints(laplacian.membership[large] @ self._basis, anchors)
 
 
 class BYM2(Term):
@@ -161,16 +176,18 @@ class BYM2(Term):
     Their difference is independent, with variance sigma^2 (1 - rho), or sigma^2 on an island.
     """
 
-    def __init__(self, laplacian: Laplacian, sigma: Hyperparameter, rho: Hyperparameter) -> None:
-        self._structured, self.hyperparameters = ICAR(laplacian, sigma), (sigma, rho)
+    def __init__(
+        self, laplacian: Laplacian, sigma: Hyperparameter, rho: Hyperparameter, small: int = 1
+    ) -> None:
+        self._structured, self.hyperparameters = ICAR(laplacian, sigma, small), (sigma, rho)
         self._n, self._islands = laplacian.n, laplacian.islands
         self.size = self._n + self._structured.size
 
     def design(self, places: Places) -> sp.csr_array:
-        return _picking(places.area, self.size)
+        return picking(places.cell, self.size)
 
     def contrasts(self) -> sp.csr_array:
-        structured = self._structured.design(Places(np.arange(self._n), np.zeros((self._n, 0))))
+        structured = self._structured.design(at_levels(np.arange(self._n)))
         blocks = [[sp.eye_array(self._n), -structured], [None, self._structured.contrasts()]]
         return sp.block_array(blocks, format="csr")
 
@@ -195,11 +212,8 @@ class BYM2(Term):
         return Constraints(sp.hstack([blank, matrix], format="csr"), self._n + anchors)
 
 
-class CentredLeroux(Term):
-    """An effect of precision (rho H + (1 - rho) I) / sigma^2, less its mean over the map.
-
-    The constant is an eigenvector, so that mean is independent of the rest: it is `LerouxLevel`.
-    """
+class Leroux(Term):
+    """Of precision (rho H + (1 - rho) I) / sigma^2."""
 
     def __init__(self, laplacian: Laplacian, sigma: Hyperparameter, rho: Hyperparameter) -> None:
         self._laplacian, self.hyperparameters, self.size = laplacian, (sigma, rho), laplacian.n
@@ -210,7 +224,7 @@ class CentredLeroux(Term):
         return SumZeroPrecision(self._laplacian, np.ones(self.size))
 
     def design(self, places: Places) -> sp.csr_array:
-        return _picking(places.area, self.size)
+        return picking(places.cell, self.size)
 
     def contrasts(self) -> sp.csr_array:
         return sp.vstack([self._laplacian.incidence.T, sp.eye_array(self.size)], format="csr")
@@ -221,10 +235,25 @@ class CentredLeroux(Term):
         return np.repeat(both, [self._laplacian.incidence.shape[1], self.size])
 
     def log_det(self, hyper: Hyper) -> float:
-        log_sigma, logit_rho = (hyper[each.name] for each in self.hyperparameters)
+        logit_rho = hyper[self.hyperparameters[1].name]
         if logit_rho not in self._log_dets:
             self._log_dets[logit_rho] = self._blend.at(np.exp(logit_rho)).log_det
-        return self._log_dets[logit_rho] + (self.size - 1) * (log_expit(-logit_rho) - 2 * log_sigma)
+        return self._log_dets[logit_rho] + self.size * self._log_least(hyper)
+
+    def _log_least(self, hyper: Hyper) -> float:
+        """The log of the constant's precision."""
+        log_sigma, logit_rho = (hyper[each.name] for each in self.hyperparameters)
+        return log_expit(-logit_rho) - 2 * log_sigma
+
+
+class CentredLeroux(Leroux):
+    """Less its mean over the map.
+
+    The constant is an eigenvector, so that mean is independent of the rest: it is `LerouxLevel`.
+    """
+
+    def log_det(self, hyper: Hyper) -> float:
+        return super().log_det(hyper) - self._log_least(hyper)
 
     def constraints(self) -> Constraints:
         return Constraints(sp.csr_array(np.ones((1, self.size))), np.zeros(1, int))
@@ -238,7 +267,7 @@ class LerouxLevel(Term):
         self._areas, self.hyperparameters = centred.size, centred.hyperparameters
 
     def design(self, places: Places) -> np.ndarray:
-        return np.full((len(places.area), 1), 0.0 if places.centred else 1.0)
+        return np.full((len(places.cell), 1), 0.0 if places.centred else 1.0)
 
     def weights(self, hyper: Hyper) -> np.ndarray:
         log_sigma, logit_rho = (hyper[each.name] for each in self.hyperparameters)

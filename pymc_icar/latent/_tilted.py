@@ -15,13 +15,12 @@ of the cavity, and log-concavity makes its precision positive. The third cumulan
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pymc_icar._compiled import compiled_unchecked
 from pymc_icar.latent._count_kernel import log_ways, row_density
-from pymc_icar.latent._families import Discrete
 
 # The likelihoods are analytic within pi / 2 of the real line, which bounds the step at about 0.6.
 _SHARPNESS = 2.5
@@ -56,7 +55,7 @@ class Tilted(NamedTuple):
 class Likelihood:
     """Of counts that lie in low..high. Here eta leaves out the offset."""
 
-    family: Discrete
+    family: Any
     low: np.ndarray
     high: np.ndarray
     size: np.ndarray

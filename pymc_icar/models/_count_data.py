@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_softmax, xlogy
 
+from pymc_icar._checks import check_weights
 from pymc_icar._covariates import find_separation, orthonormalise
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data._data import RegressionData, TableRows
@@ -42,6 +43,11 @@ def check_predictable(rows: TableRows, family: Family, fractional: bool, noise: 
         remedy = "Give the number of trials in each"
         remedy += ", or pass noise=False: a new count needs whole trials." if fractional else "."
         _check_trials(rows, True, fractional and not noise, remedy)
+    elif noise and family.dispersion:
+        check_weights(rows.weights, rows.index, "Fill them in, or pass noise=False.")
+    elif noise:
+        problem = "The standard error is missing or not positive"
+        _refuse(rows, ~(rows.weights > 0), problem, "For the true values, pass noise=False.")
 
 
 def _check_trials(

@@ -14,6 +14,7 @@ from pymc_icar.models._count_nuts import solve_by_nuts
 from pymc_icar.models._count_spec import CountSpec
 from pymc_icar.models._density_nuts import require_draws
 from pymc_icar.models._ep import solve_by_ep
+from pymc_icar.models._ep_result import SolvedByEP
 from pymc_icar.models._latent_result import SolvedLatent, unbounded_areas
 from pymc_icar.results._solved import Description, Request
 
@@ -35,8 +36,8 @@ def dispersion_prior(family: Family, prior: PCPrior) -> tuple[dict[str, Any], li
     return {"alpha": (1.0, exponential_rate(*prior.overdispersion))}, [words]
 
 
-def _warn_of_free_levels(data: RegressionData) -> None:
-    if (unbounded := unbounded_areas(data, "leroux")).any():
+def warn_of_free_levels(data: RegressionData) -> None:
+    if (unbounded := unbounded_areas(data)).any():
         warn(
             f"The areas {listing(data.ids[unbounded])} lie in parts of the map with no response, "
             "where a Leroux effect has the variance sigma^2 / (1 - rho), without bound. So their "
@@ -50,7 +51,7 @@ def solve_spec(spec: CountSpec, prior: Any, words: Description, request: Request
     if request.choose("method", COUNT_METHODS) == "nuts":
         return solve_by_nuts(spec, prior, words, request)
     with one_blas_thread():
-        return solve_by_ep(spec, prior, words, request)
+        return solve_by_ep(SolvedByEP, spec, prior, words, request)
 
 
 def solve(data: RegressionData, request: Request) -> SolvedLatent:
@@ -75,7 +76,7 @@ def solve(data: RegressionData, request: Request) -> SolvedLatent:
     if spatial == "leroux":
         unused = " (PCPrior's rho is for BYM2 alone)" * (prior.rho != PCPrior().rho)
         words.append("uniform on rho" + unused)
-        _warn_of_free_levels(data)
+        warn_of_free_levels(data)
     if spatial == "bym2":
         # Held, so that both methods find it again with whatever it has factored.
         scaled = data.rows.laplacian.scaled()

@@ -1,17 +1,19 @@
-"""Fitting counts and binary outcomes by expectation propagation."""
+"""Fitting a regression by expectation propagation."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pymc_icar._memory import require_floats
 from pymc_icar.latent._integration import integrate
-from pymc_icar.latent._joint import draw_border, draw_hyperparameters
-from pymc_icar.latent._tabulated import Tabulated
+from pymc_icar.latent._joint import draw_border
 from pymc_icar.models._count_spec import CountSpec
 from pymc_icar.models._ep_checks import warn_of_doubts
 from pymc_icar.models._ep_result import SolvedByEP
+from pymc_icar.models._term_spec import TermSpec
 from pymc_icar.results._solved import Description, Request
+
+Result = TypeVar("Result", bound=SolvedByEP)
 
 
 def _statistics(energy: np.ndarray) -> dict[str, np.ndarray]:
@@ -28,16 +30,17 @@ def _statistics(energy: np.ndarray) -> dict[str, np.ndarray]:
     )
 
 
-def solve_by_ep(spec: CountSpec, prior: Any, words: Description, request: Request) -> SolvedByEP:
+def solve_by_ep(
+    kind: type[Result], spec: CountSpec | TermSpec, prior: Any, words: Description, request: Request
+) -> Result:
     model, count, rng = spec.propagated(), int(np.prod(request.shape)), request.rng
     require_floats(4 * count * model.border.size, f"Keeping {count:,} draws", "Ask for fewer.")
     found = integrate(model)
     posterior, p = found.posterior, len(spec.transform)
-    tables = [found.lattice.marginal(axis) for axis in range(len(model.hyperparameters))]
     coefficients = posterior.coefficients(spec.transform @ np.eye(p, model.border.size))
-    warn_of_doubts(spec.data, found, tables, coefficients)
+    warn_of_doubts(spec.data, found, coefficients)
 
-    nodes, hyper = draw_hyperparameters(found, [Tabulated(*each) for each in tables], count, rng)
+    nodes, hyper = found.draw(count, rng)
     joint = draw_border(posterior, nodes, rng)
     sample = {
         "beta": (joint.border(posterior)[:, :p] @ spec.transform.T).reshape(*request.shape, p)
@@ -46,16 +49,17 @@ def solve_by_ep(spec: CountSpec, prior: Any, words: Description, request: Reques
         sample[each.name] = each.natural(values).reshape(request.shape)
     # Minus the log density of the node and the standard normals that made the draw.
     energy = (joint.normals**2).sum(axis=1) / 2 - np.log(posterior.weights[nodes])
-    return SolvedByEP(
+    return kind(
         spec,
         prior,
         words,
         posterior,
-        tables,
+        found.tables,
         coefficients,
         joint,
         sample,
         _statistics(energy.reshape(request.shape)),
         int(rng.integers(2**63)),
         found.log_evidence,
+        found.error,
     )

@@ -21,7 +21,7 @@ from pymc_icar.latent._mixture import SkewedMixture
 from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._propagation import Conditional
 from pymc_icar.latent._ranges import range_log_density
-from pymc_icar.latent._tabulated import Tabulated
+from pymc_icar.latent._tabulated import marginal_of
 from pymc_icar.latent._terms import Places
 from pymc_icar.models._count_data import check_predictable
 from pymc_icar.models._count_spec import CountSpec
@@ -38,14 +38,24 @@ _NEW_COUNTS = 4000
 _AS_THEY_ARE = "prior", "tables", "coefficients", "log_marginal_likelihood", "stats", "seed"
 
 
+def summarise_effects(posterior: Posterior, places: Places, prob: float) -> dict[str, np.ndarray]:
+    return joined(
+        {"mean": effect.mean, "sd": effect.sd}
+        | effect.interval(prob)
+        | {"prob_positive": effect.exceeds(np.zeros_like(effect.mean))}
+        for _, effect in posterior.predictors(places)
+    )
+
+
 @dataclass(eq=False)
 class SolvedByEP(SolvedLatent):
-    spec: CountSpec
+    spec: Any
+    """A CountSpec, or in the subclass a TermSpec."""
     prior: Any
     description: Description
     posterior: Posterior
     tables: list[np.ndarray]
-    """Of each hyperparameter: knots on the line, and log densities."""
+    """Of each hyperparameter: its marginal on the line."""
     coefficients: np.ndarray
     """Means, sds, skewness and flatness, by coefficient and node."""
     joint: JointDraws
@@ -53,17 +63,21 @@ class SolvedByEP(SolvedLatent):
     stats: dict[str, np.ndarray]
     seed: int
     log_marginal_likelihood: float | None = None
+    integration_error: float | None = None
 
     def __post_init__(self) -> None:
         spec = self.spec
         self.data, self.spatial, self.family = spec.data, spec.spatial, spec.family.name
-        self.method, self.model_parts = "ep", spec.model_parts
-        self.chained, self.diagnosed = False, True
+        self.method, self.chained, self.diagnosed = "ep", False, True
         self.effects_seed = self.seed
+
+    @property
+    def model_parts(self) -> dict[str, Any]:  # type: ignore[override]
+        return self.spec.model_parts
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds what a file does, and so none of the classes that compute."""
-        return _restored, (self.data, self.record())
+        return _restored, (self.data, self.record(), type(self))
 
     def quantiles(self) -> list[Quantile]:
         def coefficient(j: int, probability: float) -> float:
@@ -71,7 +85,7 @@ class SolvedByEP(SolvedLatent):
             return float(mixture.quantile(probability)[0])
 
         def scalar(natural: Any, table: np.ndarray) -> Quantile:
-            marginal = Tabulated(*table)
+            marginal = marginal_of(table)
             return Vectorised(lambda probability: natural(marginal.quantile(probability)))
 
         scalars = zip(self.posterior.model.hyperparameters, self.tables, strict=True)
@@ -80,24 +94,25 @@ class SolvedByEP(SolvedLatent):
             *(scalar(each.natural, table) for each, table in scalars),
         ]
 
-    def _areas(self) -> Places:
+    def _levels(self) -> Places:
         n = self.data.graph.n
         return Places(np.arange(n), np.zeros((n, len(self.data.coefficients))))
 
+    def _table_places(self) -> Places:
+        return Places(self.data.table.area, self.data.table.X)
+
     def _fitted_places(self) -> Places:
-        return Places(self.data.rows.area, self.data.X)
+        return Places(self._table_places().cell[self.data.fitted], self.data.X)
+
+    def _at(self, rows: TableRows) -> tuple[Posterior, Places]:
+        return self.posterior, Places(rows.area, rows.X)
 
     def effects(self, prob: float) -> dict[str, np.ndarray]:
         self._require_effect()
-        return joined(
-            {"mean": effect.mean, "sd": effect.sd}
-            | effect.interval(prob)
-            | {"prob_positive": effect.exceeds(np.zeros_like(effect.mean))}
-            for _, effect in self.posterior.predictors(self._areas())
-        )
+        return summarise_effects(self.posterior, self._levels(), prob)
 
     def _drawn_effects(self, rng: np.random.Generator) -> EffectPieces:
-        return draw_predictors(self.posterior, self.joint, self._areas(), rng)
+        return draw_predictors(self.posterior, self.joint, self._levels(), rng)
 
     def effects_in_pieces(self, rng: np.random.Generator) -> EffectPieces:
         """Replicates go with the effects that are drawn after them, as those of a chain do."""
@@ -111,11 +126,13 @@ class SolvedByEP(SolvedLatent):
         check_predictable(rows, self.spec.family, self.data.fractional, noise)
         family, rng, parts = self.spec.family, np.random.default_rng(self.seed), []
         dispersions = np.array([each.dispersion for each in self.posterior.conditionals])
-        places = Places(rows.area, rows.X)
-        for part, eta in self.posterior.predictors(places, _NEW_COUNTS // 8 * noise):
+        (posterior, places), counts = self._at(rows), noise and isinstance(family, Discrete)
+        for part, eta in posterior.predictors(places, _NEW_COUNTS // 8 * counts):
             mean_at, size = partial(self._mean, rows, part), rows.size[part, None]
+            if noise and not counts:
+                eta = eta.plus_normal(dispersions / size)
             mean, sd = eta.moments(mean_at)
-            if noise:
+            if counts:
                 noises = (
                     family.variance(mean_at(x), size, dispersions) @ w for x, w in eta.points()
                 )
@@ -131,7 +148,7 @@ class SolvedByEP(SolvedLatent):
     @np.errstate(over="ignore", invalid="ignore")
     def _fitted(self) -> np.ndarray:
         rows = self.data.table
-        parts = self.posterior.predictors(Places(rows.area, rows.X))
+        parts = self.posterior.predictors(self._table_places())
         return np.concatenate(
             [eta.moments(partial(self._mean, rows, part))[0] for part, eta in parts]
         )
@@ -163,7 +180,8 @@ class SolvedByEP(SolvedLatent):
         return -2 * posterior.weights @ by_node, -2 * at_mean.sum()
 
     def area_risks(self, pooling: Pooling, threshold: float, prob: float) -> dict[str, np.ndarray]:
-        if risks := risks_by_quadrature(self.posterior, self.data.table, pooling, threshold, prob):
+        rows = self._table_places()
+        if risks := risks_by_quadrature(self.posterior, rows, pooling, threshold, prob):
             return risks
         effects = np.broadcast_to(0.0, (self.data.graph.n, self.count))
         if self.spatial != "none":
@@ -207,30 +225,33 @@ class SolvedByEP(SolvedLatent):
             replicates[own] = draw_responses(family, eta + data.offset, data.size, alpha, rng)
         return replicates.reshape(*self.shape, -1)
 
-    def own_record(self) -> Record:
+    def _posterior_record(self) -> Record:
         """The fields of `Conditional` and `JointDraws` are keys of the file format."""
-        spec, posterior = self.spec, self.posterior
+        posterior = self.posterior
         nodes = zip(Conditional._fields, zip(*posterior.conditionals, strict=True), strict=True)
-        effect = {"basis": spec.basis and vars(spec.basis)}
         return self._common_record() | {
-            "kind": "ep",
-            "effects": {} if self.spatial == "none" else {ONE_EFFECT: effect},
-            "transform": spec.transform,
+            "transform": self.spec.transform,
             "hyper": posterior.hyper,
             "weights": posterior.weights,
-            "nodes": {name: np.array(values) for name, values in nodes},
+            "nodes": {name: np.array(values) for name, values in nodes if np.size(values[0])},
             "tables": self.tables,
             "coefficients": self.coefficients,
             "log_marginal_likelihood": self.log_marginal_likelihood,
+            "integration_error": self.integration_error,
             "joint": self.joint._asdict(),
         }
 
-    @classmethod
-    def restored(cls, data: RegressionData, record: Record) -> Self:
+    def own_record(self) -> Record:
+        effect = {"basis": self.spec.basis and vars(self.spec.basis)}
+        effects = {} if self.spatial == "none" else {ONE_EFFECT: effect}
+        return self._posterior_record() | {"kind": "ep", "effects": effects}
+
+    @staticmethod
+    def _restored_spec(data: RegressionData, record: Record) -> Any:
         family = family_named(record["family"])
         basis = record["effects"].get(ONE_EFFECT, {}).get("basis")
         assert isinstance(family, Discrete)
-        spec = CountSpec(
+        return CountSpec(
             data,
             family,
             record["spatial"],
@@ -240,8 +261,12 @@ class SolvedByEP(SolvedLatent):
             basis and MoranBasis(**basis),
             record["beta_sd"],
         )
-        nodes = zip(*(record["nodes"][name] for name in Conditional._fields), strict=True)
-        conditionals = [Conditional(*node) for node in nodes]
+
+    @classmethod
+    def restored(cls, data: RegressionData, record: Record) -> Self:
+        spec, fields = cls._restored_spec(data, record), record["nodes"]
+        nodes = zip(*fields.values(), strict=True)
+        conditionals = [Conditional(**dict(zip(fields, node, strict=True))) for node in nodes]
         return cls(
             spec,
             description=Description(**record["description"]),
@@ -250,10 +275,11 @@ class SolvedByEP(SolvedLatent):
             ),
             joint=JointDraws(**record["joint"]),
             sample=record["draws"],
+            integration_error=record.get("integration_error"),
             **{name: record[name] for name in _AS_THEY_ARE},
         )
 
 
-def _restored(data: RegressionData, record: Record) -> SolvedByEP:
+def _restored(data: RegressionData, record: Record, kind: Any = SolvedByEP) -> SolvedByEP:
     """Pickles name it here."""
-    return SolvedByEP.restored(data, record)
+    return kind.restored(data, record)

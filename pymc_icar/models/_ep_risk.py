@@ -4,7 +4,7 @@ An area's risk depends on its effect and on the coefficients. To first order it 
 combination f of them: the effect, plus the coefficients times its rows' covariates averaged by
 events. So the risk is taken as an increasing function of f, which moves all the area's rows
 together. With one row an area that is exact. Against the covariates f is the effect alone, which is
-exact for a log link.
+exact for a log link. With terms, a group of rows that lies in one cell stands for the area.
 """
 
 from functools import partial
@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_icar.data._data import TableRows
 from pymc_icar.latent._families import Discrete
 from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._terms import Places
@@ -26,21 +25,24 @@ _BISECTIONS = 40
 
 
 def _combinations(
-    posterior: Posterior, table: TableRows, pooling: Pooling, eta: np.ndarray
+    posterior: Posterior, rows: Places, pooling: Pooling, eta: np.ndarray
 ) -> tuple[Places, np.ndarray] | None:
     """Each area's f, and the sd that it leaves in each row. None if f does not fix the risks."""
-    family, pool, areas = pooling.family, pooling.matrix, pooling.areas
+    family, pool, cells = pooling.family, pooling.matrix, np.empty_like(pooling.groups)
+    cells[pooling.place] = rows.cell
+    if (cells[pooling.place] != rows.cell).any():
+        return None
     if pooling.relative_to == "covariates":
         # The coefficients cancel from a ratio of probabilities only while those are small.
         if not family.log_exposure and family.rate(eta.max()) > _RARE:
             return None
-        return Places(areas, np.zeros((len(areas), table.X.shape[1])), centred=True), 0 * eta
+        return Places(cells, np.zeros((len(cells), rows.X.shape[1])), centred=True), 0 * eta
     slope = family.variance(family.rate(eta), np.ones(1), np.inf) + 1e-300
-    places = Places(areas, pool @ (slope[:, None] * table.X) / (pool @ slope)[:, None])
-    if len(eta) == len(areas):
+    places = Places(cells, pool @ (slope[:, None] * rows.X) / (pool @ slope)[:, None])
+    if len(eta) == len(cells):
         return places, 0 * eta
-    (Z, cell), place = posterior.model.design(places), np.searchsorted(areas, table.area)
-    sd = posterior.border_sd(posterior.model.design(Places(table.area, table.X))[0] - Z[place])
+    Z, cell = posterior.model.design(places)
+    sd = posterior.border_sd(posterior.model.design(rows)[0] - Z[pooling.place])
     # Those sds act on the log risk through their squares.
     left = pool @ (slope * sd**2) / (pool @ slope)
     own = np.sqrt(posterior.heaviest.normals(Z, cell).variance)
@@ -59,18 +61,18 @@ def _risk(
 
 @np.errstate(over="ignore", invalid="ignore")
 def risks_by_quadrature(
-    posterior: Posterior, table: TableRows, pooling: Pooling, threshold: float, prob: float
+    posterior: Posterior, rows: Places, pooling: Pooling, threshold: float, prob: float
 ) -> dict[str, np.ndarray] | None:
     """None where they need draws."""
     family, pool = pooling.family, pooling.matrix
-    eta = posterior.mean(Places(table.area, table.X)) + pooling.offset
-    if (found := _combinations(posterior, table, pooling, eta)) is None:
+    eta = posterior.mean(rows) + pooling.offset
+    if (found := _combinations(posterior, rows, pooling, eta)) is None:
         return None
     places, sd = found
     if sd.any():
         # What f leaves uncertain in a row still raises its mean rate.
         eta = family.link((family.rate(eta + sd) + family.rate(eta - sd)) / 2)
-    eta = eta - posterior.mean(places)[np.searchsorted(pooling.areas, table.area)]
+    eta = eta - posterior.mean(places)[pooling.place]
     reference = pool @ pooling.reference_rates(eta[:, None], slice(None))[:, 0]
 
     parts = []

@@ -11,9 +11,10 @@ from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
 from pymc_icar.data._data import RegressionData, TableRows
 from pymc_icar.data._record import Record
-from pymc_icar.latent._families import Discrete, Family, Gaussian, family_named
+from pymc_icar.latent._families import Discrete, Gaussian
 from pymc_icar.models._risk import Pooling, relative_risk
 from pymc_icar.results._draws import joined, summarise_draws
+from pymc_icar.results._levels import Grouping, effects_of
 from pymc_icar.results._residuals import residual_table
 from pymc_icar.results._solved import Description, EffectPieces, Solved
 
@@ -24,10 +25,16 @@ def count_quantiles(new: np.ndarray, prob: float) -> dict[str, np.ndarray]:
     return {"lower": 1.0 * lower, "upper": 1.0 * upper}
 
 
-def unbounded_areas(data: RegressionData, spatial: str) -> np.ndarray:
+def unbounded_areas(data: RegressionData, has_leroux: bool = True) -> np.ndarray:
     """Whether each has an infinite mean rate: a Leroux effect has, where no response reaches."""
     labels = data.rows.laplacian.labels
-    return ~np.isin(labels, labels[data.rows.area]) & (spatial == "leroux" and data.log_exposure)
+    return ~np.isin(labels, labels[data.rows.area]) & (has_leroux and data.log_exposure)
+
+
+def _without_moments(columns: dict[str, np.ndarray], where: np.ndarray) -> dict[str, np.ndarray]:
+    """Where they do not exist, any number would be an accident of the method."""
+    moments = {"mean", "sd"} & columns.keys()
+    return columns | {name: np.where(where, np.nan, columns[name]) for name in moments}
 
 
 class SolvedLatent(Solved):
@@ -38,10 +45,6 @@ class SolvedLatent(Solved):
     seed: int
     engine = "sparse"
     logged = ("sigma2", "tau_s", "tau_h", "alpha")
-
-    @property
-    def distribution(self) -> Family:
-        return family_named(self.family)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,7 +74,7 @@ class SolvedLatent(Solved):
 
     @abstractmethod
     def area_risks(self, pooling: Pooling, threshold: float, prob: float) -> dict[str, np.ndarray]:
-        """The columns of `relative_risk`, for the areas that have rows."""
+        """The columns of `relative_risk`, for the groups that have rows."""
 
     @abstractmethod
     def _predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]: ...
@@ -79,19 +82,15 @@ class SolvedLatent(Solved):
     @abstractmethod
     def _fitted(self) -> np.ndarray: ...
 
-    def _without_moments(
-        self, columns: dict[str, np.ndarray], area: np.ndarray | slice
-    ) -> dict[str, np.ndarray]:
-        """Where they do not exist, any number would be an accident of the method."""
-        unbounded = unbounded_areas(self.data, self.spatial)[area]
-        moments = {"mean", "sd"} & columns.keys()
-        return columns | {name: np.where(unbounded, np.nan, columns[name]) for name in moments}
+    def _unbounded(self, area: np.ndarray) -> np.ndarray:
+        kinds = [self.spatial, *(effect.structures[0].kind for effect in self.data.table.effects)]
+        return unbounded_areas(self.data, "leroux" in kinds)[area]
 
     def predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
-        return self._without_moments(self._predict(rows, prob, noise), rows.area)
+        return _without_moments(self._predict(rows, prob, noise), self._unbounded(rows.area))
 
     def fitted(self) -> np.ndarray:
-        return self._without_moments({"mean": self._fitted()}, self.data.table.area)["mean"]
+        return np.where(self._unbounded(self.data.table.area), np.nan, self._fitted())
 
     def covariate_draws(self, X: np.ndarray) -> np.ndarray:
         return X @ self.sample["beta"].reshape(self.count, -1).T
@@ -105,7 +104,7 @@ class SolvedLatent(Solved):
         """`effects` gives those of some areas, with a column a draw."""
         table, parts = self.data.table, []
         level = effects(slice(None)).mean(axis=0) if self.spatial == "leroux" else 0.0
-        for part in self.parts(len(pooling.areas), "Summarising"):
+        for part in self.parts(len(pooling.groups), "Summarising"):
             pool = pooling.matrix[part]
             own = np.unique(pool.indices)
             pool, fixed = (
@@ -134,7 +133,7 @@ class SolvedLatent(Solved):
 
     def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
         self._require_effect()
-        n = self.data.graph.n
+        n = sum(effect.size for effect in effects_of(self.data))
         require_floats(
             self.count * n,
             f"Keeping {self.count:,} draws of {n:,} effects",
@@ -160,12 +159,13 @@ class SolvedLatent(Solved):
         return residual_table(data, dict(zip(columns, table, strict=True)))
 
     def relative_risk(
-        self, threshold: float, relative_to: str, prob: float
+        self, threshold: float, relative_to: str, prob: float, by: Grouping
     ) -> dict[str, np.ndarray]:
         if not isinstance(family := self.distribution, Discrete):
-            return super().relative_risk(threshold, relative_to, prob)
-        risks = relative_risk(self, family, threshold, relative_to, prob)
-        return self._without_moments(risks, slice(None))
+            return super().relative_risk(threshold, relative_to, prob, by)
+        risks = relative_risk(self, family, threshold, relative_to, prob, by)
+        unbounded = np.bincount(by.codes, self._unbounded(self.data.table.area), len(risks["sd"]))
+        return _without_moments(risks, unbounded > 0)
 
     def model(self) -> Any:
         from pymc_icar.models._count_models import build_model

@@ -1,7 +1,8 @@
-"""Each area's risk relative to a reference, and the probability that it exceeds a threshold."""
+"""The risk of each area, or other group of rows, relative to a reference."""
 
 from __future__ import annotations
 
+from math import prod
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ import scipy.sparse as sp
 from pymc_icar._checks import check_choice
 from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar.data._data import RegressionData
+from pymc_icar.data._effects import Effect
 from pymc_icar.latent._families import Discrete
 from pymc_icar.latent._ranges import range_slopes
+from pymc_icar.results._levels import Grouping
 
 if TYPE_CHECKING:
     from pymc_icar.models._latent_result import SolvedLatent
@@ -22,16 +25,20 @@ _TOLERATED_SHIFT = 0.25
 
 
 class Pooling(NamedTuple):
-    """How the table's rows add up to the areas that have any, and what they are compared with."""
+    """How the table's rows add up to the groups that have any, and what those are compared with."""
 
     family: Discrete
-    areas: np.ndarray
+    groups: np.ndarray
+    place: np.ndarray
+    """Each row's, among those."""
     matrix: sp.csr_array
-    """By those areas and the rows: what each row's rate multiplies."""
+    """By those groups and the rows: what each row's rate multiplies."""
     offset: np.ndarray
     """The part that is no exposure."""
     relative_to: str
     overall: float
+    strata: list[str]
+    """The terms that tell a group's rows apart, as one of age does. They count as covariates."""
 
     def reference_rates(self, fixed: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
         """`fixed` has these rows' offset and covariates, and the level of a Leroux effect."""
@@ -57,9 +64,19 @@ def _mostly_within(columns: np.ndarray, area: np.ndarray) -> np.ndarray:
     return (np.ptp(columns, axis=0) > 0) & ((columns - means).var(axis=0) > means.var(axis=0))
 
 
-def _strata(data: RegressionData) -> np.ndarray:
+def _strata_terms(data: RegressionData, by: Grouping) -> list[Effect]:
+    grouped = {"" if each.by_area else each.column for each in by.structures}
+    return [
+        effect
+        for effect in data.table.effects
+        if not grouped & {"" if each.by_area else each.column for each in effect.structures}
+        and pd.Series(effect.codes).groupby(by.codes).nunique().max() > 1
+    ]
+
+
+def _strata(data: RegressionData, group: np.ndarray) -> np.ndarray:
     """The columns of X that say which kind of row it is, and not which kind of area."""
-    within = _mostly_within(data.table.X, data.table.area)
+    within = _mostly_within(data.table.X, group)
     terms = data.coding.term_columns
     strata = within.copy()
     for factors, columns in terms.items():
@@ -69,25 +86,31 @@ def _strata(data: RegressionData) -> np.ndarray:
 
 
 def _warn_of_composition(
-    solved: SolvedLatent, exposure: np.ndarray, offset: np.ndarray, error: np.ndarray
+    solved: SolvedLatent, by: Grouping, exposure: np.ndarray, offset: np.ndarray, error: np.ndarray
 ) -> None:
     """Warn if areas with the same rate in each stratum would still differ in relative risk.
 
     `offset` is the part that is no exposure, and `error` the relative error of each area's risk.
     """
-    table = solved.data.table
-    if np.bincount(table.area).max() == 1:
+    table, group = solved.data.table, by.codes
+    if np.bincount(group).max() == 1 or not any(each.by_area for each in by.structures):
         return
-    strata = _strata(solved.data)
+    strata = _strata(solved.data, group)
     names = list(np.array(solved.data.coefficients)[strata])
     # All that belongs to the areas themselves is held at its mean.
     eta = np.where(strata, table.X, table.X.mean(axis=0)) @ solved.mean_coefficients()
-    by_stratum = _mostly_within(offset[:, None], table.area)[0]
+    for effect in _strata_terms(solved.data, by):
+        names.append(effect.label)
+        eta += (
+            effect.multipliers
+            * solved.term_effects(effect.label, 0.95, False)["mean"][effect.codes]
+        )
+    by_stratum = _mostly_within(offset[:, None], group)[0]
     names += ["the offset"] * bool(by_stratum)
     events = exposure * solved.distribution.rate(eta + (offset if by_stratum else offset.mean()))
-    totals = np.bincount(table.area, exposure, len(error))
+    totals = np.bincount(group, exposure, len(error))
     exposed = totals > 0
-    rates = np.bincount(table.area, events, len(error))[exposed] / totals[exposed]
+    rates = np.bincount(group, events, len(error))[exposed] / totals[exposed]
     ratio = rates / (events.sum() / exposure.sum())
     if names and (np.abs(np.log(ratio)) > _TOLERATED_SHIFT * error[exposed]).any():
         warn(
@@ -100,25 +123,31 @@ def _warn_of_composition(
 
 
 def relative_risk(
-    solved: SolvedLatent, family: Discrete, threshold: float, relative_to: str, prob: float
+    solved: SolvedLatent,
+    family: Discrete,
+    threshold: float,
+    relative_to: str,
+    prob: float,
+    by: Grouping,
 ) -> dict[str, np.ndarray]:
-    """An area's expected events over those that the reference rates would give it."""
+    """A group's expected events over those that the reference rates would give it."""
     check_choice("relative_to", relative_to, ("overall", "offset", "covariates"))
     data, table = solved.data, solved.data.table
     if relative_to == "offset" and not data.has_offset:
         raise ValueError('This fit has no offset to compare with. Use relative_to="overall".')
     exposure, offset = family.exposure(table.size, table.offset)
     overall = _total_events(solved, family) / exposure[data.fitted].sum()
-    # An area of no exposure still has a rate: its rows then count equally.
-    n = data.graph.n
-    shares = np.where(np.bincount(table.area, exposure, n)[table.area] > 0, exposure, 1.0)
-    present, place = np.unique(table.area, return_inverse=True)
+    # A group of no exposure still has a rate: its rows then count equally.
+    group, n = by.codes, prod(len(each.levels) for each in by.structures)
+    shares = np.where(np.bincount(group, exposure, n)[group] > 0, exposure, 1.0)
+    present, place = np.unique(group, return_inverse=True)
     matrix = sp.csr_array((shares, (place, np.arange(len(exposure)))))
-    pooling = Pooling(family, present, matrix, offset, relative_to, overall)
+    strata = [effect.label for effect in _strata_terms(data, by)]
+    pooling = Pooling(family, present, place, matrix, offset, relative_to, overall, strata)
     known = solved.area_risks(pooling, threshold, prob)
     columns = np.full((len(known), n), np.nan)
     columns[:, present] = list(known.values())
     risks = dict(zip(known, columns, strict=True))
     if relative_to == "overall":
-        _warn_of_composition(solved, exposure, offset, risks["sd"] / risks["mean"])
+        _warn_of_composition(solved, by, exposure, offset, risks["sd"] / risks["mean"])
     return risks

@@ -1,12 +1,11 @@
 """A regression of any family that is known by draws of its coefficients and effects."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pymc_icar._checks import check_weights
 from pymc_icar._memory import chunks, require_floats
 from pymc_icar.data._data import RegressionData, TableRows
 from pymc_icar.data._effects import ONE_EFFECT
@@ -19,6 +18,7 @@ from pymc_icar.models._count_data import check_predictable
 from pymc_icar.models._latent_result import SolvedLatent, count_quantiles
 from pymc_icar.models._risk import Pooling
 from pymc_icar.results._draws import joined, summarise_draws
+from pymc_icar.results._levels import effects_of
 from pymc_icar.results._solved import Description, EffectPieces
 
 
@@ -54,13 +54,18 @@ class SolvedByDraws(SolvedLatent):
             return np.zeros((len(area), self.count))
         return self.latent[area] if self.basis is None else self.basis[area] @ self.latent
 
+    def _effects_at(self, rows: TableRows) -> Callable[[np.ndarray], np.ndarray]:
+        """From positions among these rows to their draws."""
+        return lambda own: self.effect_draws(rows.area[own])
+
     def _predictors(
         self, rows: TableRows, which: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """A few rows at a time: their positions, draws of eta, and sizes as a column."""
+        effects = self._effects_at(rows)
         for part in self.parts(len(which), "Summarising"):
             own = which[part]
-            eta = self.covariate_draws(rows.X[own]) + self.effect_draws(rows.area[own])
+            eta = self.covariate_draws(rows.X[own]) + effects(own)
             yield own, eta + rows.offset[own, None], rows.size[own, None]
 
     def _dispersion(self) -> np.ndarray | None:
@@ -86,7 +91,7 @@ class SolvedByDraws(SolvedLatent):
         return joined(summarise_draws(each, prob, prob_positive=0) for each in draws)
 
     def effects_in_pieces(self, rng: np.random.Generator) -> EffectPieces:
-        n = self.data.graph.n
+        n = sum(effect.size for effect in effects_of(self.data))
         for part in chunks(self.count, n):
             indices = np.arange(part.start, part.stop)
             if self.latent is None:
@@ -97,8 +102,6 @@ class SolvedByDraws(SolvedLatent):
 
     def _predict(self, rows: TableRows, prob: float, noise: bool) -> dict[str, np.ndarray]:
         check_predictable(rows, self.distribution, self.data.fractional, noise)
-        if noise:
-            check_weights(rows.weights, rows.index, "Fill them in, or pass noise=False.")
         family, dispersion = self.distribution, self._dispersion()
         rng, parts = np.random.default_rng(self.seed), []
         for _, eta, size in self._predictors(rows, np.arange(len(rows.index))):

@@ -12,7 +12,7 @@ from pymc_icar._messages import listing
 from pymc_icar._progress import obeys_progressbar
 from pymc_icar.data._data import prepare
 from pymc_icar.engines._choice import ENGINES
-from pymc_icar.latent._families import family_named
+from pymc_icar.latent._families import Family, family_named
 from pymc_icar.regression._suppressed import checked_range
 from pymc_icar.results._diagnostics import warn_if_unreliable
 from pymc_icar.results._fit import Fit
@@ -20,6 +20,7 @@ from pymc_icar.results._solved import Request
 
 # The module whose solve() fits each model; imported late, since some need PyMC.
 _GAUSSIAN = {"icar": "_icar", "car": "_car", "none": "_icar", "moran": "_moran"}
+_GAUSSIAN |= dict.fromkeys(["bym2", "leroux"], "_terms")
 _COUNTS = dict.fromkeys(["icar", "bym2", "leroux", "none"], "_counts") | {"moran": "_moran"}
 _SOLVERS = {
     "gaussian": _GAUSSIAN,
@@ -54,6 +55,14 @@ def _own_options(spatial: str, **given: Any) -> dict[str, Any]:
     return {name: given[name] for name in _OWN_KEYWORDS.get(spatial, ())}
 
 
+def check_known_noise(se: Any, family: Family) -> None:
+    if se is not None and not family.takes_weights:
+        raise ValueError(
+            f"se= gives the standard errors of a Gaussian response, and family={family.name!r} "
+            "implies its own. Drop one of the two."
+        )
+
+
 @obeys_progressbar
 def fit(
     formula: str,
@@ -69,6 +78,7 @@ def fit(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    se: Any = None,
     fractional: bool = False,
     suppressed: tuple[int, int] | None = None,
     attractive: int | str = 50,
@@ -91,6 +101,11 @@ def fit(
     and 1 / sigma2 on sigma2. Counts have a log link and binary outcomes a logit link. Printing a
     fit shows its priors.
 
+    The formula may have any number of random effects: ``icar(area)``, ``bym2(area)``,
+    ``leroux(area)``, ``iid(g)`` or ``(1 | g)``, ``rw1(t)``, ``rw2(t)`` and ``ar1(t)``, products
+    such as ``icar(area):rw1(t)``, and slopes such as ``x:icar(area)``. One on the graph names the
+    column of areas, and takes the place of phi.
+
     Parameters
     ----------
     formula : str
@@ -105,8 +120,8 @@ def fit(
         By default, queen contiguity of the polygons in `data`.
     spatial : {"icar", "car", "bym2", "leroux", "moran", "autologistic", "none"}
         ``"car"`` puts a proper CAR, of covariance ``sigma2 * inv(I - rho W)``, in place of phi and
-        the Gaussian noise. ``"bym2"``, for counts and binary outcomes, mixes an ICAR and an
-        independent effect. ``"leroux"``, for the same, gives phi the covariance
+        the Gaussian noise. ``"bym2"`` mixes an ICAR and an independent effect; a Gaussian response
+        then needs `se`, or several rows an area. ``"leroux"`` gives phi the covariance
         ``sigma**2 * inv(rho H + (1 - rho) I)``, with no constraint and rho uniform. ``"moran"``
         restricts phi to a few smooth patterns that are orthogonal to the covariates.
         ``"autologistic"`` lets binary outcomes depend on their neighbours'. ``"none"`` leaves phi
@@ -117,15 +132,17 @@ def fit(
         the ICAR, ``"sgs"`` and ``"nuts"`` sample the same posterior, and ``"spm"`` is a normal
         approximation at the mode. The CAR also has ``"ml"``, maximum likelihood. Counts and
         binary outcomes have ``"ep"``, expectation propagation, which gives summaries by quadrature
-        and independent draws, and warns where ``"nuts"`` should check it. The autologistic model
-        has ``"pseudolikelihood"`` and the Bayesian ``"exchange"``.
-    prior : str, GammaPrior, PCPrior or AutologisticPrior
+        and independent draws, and warns where ``"nuts"`` should check it. So do Gaussian models
+        with terms, `se`, ``"bym2"`` or ``"leroux"``. The autologistic model has
+        ``"pseudolikelihood"`` and the Bayesian ``"exchange"``.
+    prior : str, dict, GammaPrior, PCPrior or AutologisticPrior
         For the Gaussian ICAR, ``"reference"`` by default, or for ``"spm"`` its approximation
         ``"approximate"`` if the weights are near 1; or the gamma priors ``"carbayes"``, ``"best"``
         and ``"inla"``. For the CAR, ``"independence_jeffreys"`` by default, ``"jeffreys_rule"``,
         ``"uniform"`` or ``"reference"``. Counts and binary outcomes take a :class:`PCPrior`
         (``"pc"`` for its defaults), and ``"moran"`` a :class:`GammaPrior` (``"gamma"`` for those of
-        Hughes, 2014).
+        Hughes, 2014). A model with terms takes a PCPrior for them all, or a dict of some by label,
+        in which ``"phi"`` is the effect of `spatial` and ``"sigma2"`` or ``"alpha"`` the noise.
     engine : {"auto", "spectral", "sparse"}
         An eigendecomposition, or sparse factors. They agree; ``"auto"`` picks the faster.
     area : str, Series or array, optional
@@ -138,6 +155,9 @@ def fit(
         logarithm of the exposure, such as the population or the expected cases.
     trials : str or array, optional
         For ``"binomial"``: a column, or one number a row, of which the response is the successes.
+    se : str or array, optional
+        For ``"gaussian"``: each row's known standard error, as of a survey's direct estimate (the
+        Fay-Herriot model). ``predict(noise=False)`` then gives the small-area estimates.
     fractional : bool
         Accept counts and trials that are not whole numbers, as after apportioning them between
         areas. The likelihood keeps its form, with gamma functions for factorials.
@@ -198,6 +218,7 @@ def fit(
             f"weights scale the variance of Gaussian noise, and family={family!r} has none. Give "
             "an exposure as offset=, on the log scale, or totals as trials=."
         )
+    check_known_noise(se, distribution)
     check_choice("engine", engine, ENGINES)
     check_count("draws", draws)
     check_count("chains", chains)
@@ -218,7 +239,10 @@ def fit(
         distribution.takes_trials,
         distribution.log_exposure,
         suppressed,
+        se,
     )
+    if regression.table.effects or se is not None:
+        solver = "_terms"
     regression = replace(regression, fractional=bool(fractional))
     require_floats(
         4 * int(chains) * int(draws) * (len(regression.coefficients) + 4),

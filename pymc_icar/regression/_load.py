@@ -12,6 +12,7 @@ from pymc_icar.models._autologistic_result import SolvedExchange, SolvedPseudoli
 from pymc_icar.models._ep_result import SolvedByEP
 from pymc_icar.models._gaussian import StoredGaussian
 from pymc_icar.models._sampled import SolvedByDraws
+from pymc_icar.models._term_result import TermsByDraws, TermsByEP
 from pymc_icar.regression._old_pickles import unpickled
 from pymc_icar.results._file import HDF5_START, checked_path, damage_named, read
 from pymc_icar.results._fit import restored_fit
@@ -22,6 +23,8 @@ _KINDS: dict[str, Callable[[RegressionData, Record], Solved]] = {
     "draws": SolvedByDraws.restored,
     "extended_draws": SolvedByDraws.restored,
     "ep": SolvedByEP.restored,
+    "terms_ep": TermsByEP.restored,
+    "terms_draws": TermsByDraws.restored,
     "pseudolikelihood": SolvedPseudolikelihood.restored,
     "exchange": SolvedExchange.restored,
 }

@@ -21,9 +21,12 @@ from pymc_icar.data._effects import ONE_EFFECT
 from pymc_icar.data._record import Record, data_record
 from pymc_icar.gaussian._marginals import estimate_and_interval
 from pymc_icar.graph._areal import ArealGraph
+from pymc_icar.results import _levels as levels
 from pymc_icar.results._diagnostics import diagnostics
-from pymc_icar.results._maps import check_mappable, draw_map, draw_risk_map
+from pymc_icar.results._draws import summarise_draws
+from pymc_icar.results._maps import check_mappable, draw_map, draw_risk_map, panels_of
 from pymc_icar.results._solved import Solved
+from pymc_icar.results._trend import draw_trend
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -54,7 +57,8 @@ class Fit:
     Attributes
     ----------
     formula, spatial, family, method, prior, engine : str
-        What was fitted and how, with ``"auto"`` resolved.
+        What was fitted and how, with ``"auto"`` resolved. If the formula has an effect on the
+        graph, `spatial` is ``"formula"``. With terms, `prior` is a dict by label.
     graph : ArealGraph
         Pass it as `W` to fit again without building it anew.
     """
@@ -65,7 +69,7 @@ class Fit:
         self.method, self.prior, self.engine = solved.method, solved.prior, solved.engine
         self._progressbar = is_shown()
         self.graph: ArealGraph = solved.data.graph
-        self._effects: dict[float, dict[str, np.ndarray]] = {}
+        self._effects: dict[Any, dict[str, np.ndarray]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """A PyMC model may not pickle; it is built again when it is asked for."""
@@ -96,6 +100,21 @@ class Fit:
         """
         return self._solved.log_marginal_likelihood
 
+    @property
+    def integration_error(self) -> float | None:
+        """For ``"ep"`` with several hyperparameters: its own estimate of their intervals' error.
+
+        The largest over their medians and 95% limits, as a share of that interval's width. None
+        where few enough lie on a lattice, and for other methods.
+        """
+        return self._solved.integration_error
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the effects, for ``term=``; ``"phi"`` is that of ``spatial=``."""
+        has_none = self.spatial in ("none", "autologistic") and not self._data.table.effects
+        return [] if has_none else [effect.label for effect in levels.effects_of(self._data)]
+
     def summary(self, prob: float = 0.95, *, hpd: bool = False) -> pd.DataFrame:
         """An estimate and a credible interval for each coefficient and scalar parameter.
 
@@ -124,8 +143,9 @@ class Fit:
     def _dataset(self, arrays: dict[str, np.ndarray], **options: Any) -> Any:
         from pymc_icar._idata import dataset
 
-        dims = {"beta": ["coef"], "phi": ["area"], "y": [self._data.row_dim]}
-        return dataset(arrays, dims, self._data.as_reported().coords, **options)
+        dims, coords = levels.dims_and_coords(self._data)
+        dims |= {"beta": ["coef"], "y": [self._data.row_dim]}
+        return dataset(arrays, dims, coords, **options)
 
     def _observed(self) -> Any:
         return self._dataset({"y": self._data.as_reported().y}, leading=())
@@ -147,22 +167,61 @@ class Fit:
         return make_idata(groups)
 
     @_with_progress
-    def effects(self, prob: float = 0.95) -> pd.DataFrame:
+    def effects(self, prob: float = 0.95, *, term: str | None = None) -> pd.DataFrame:
         """Each area's spatial effect: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_positive``.
 
         A GeoDataFrame if there are polygons, in the graph's order, on the scale of the linear
         predictor. For the Gaussian ICAR and CAR, and for ``"ep"``, the figures come from
         quadrature, with no Monte Carlo error; ``"spm"`` holds sigma2 and tau at their mode. For
         other fits they come from the draws.
+
+        Parameters
+        ----------
+        prob : float
+            The probability in each interval.
+        term : str, optional
+            One of :attr:`terms`, such as ``"rw1(year)"``; by default the effect of the areas. The
+            result has a row for each of its levels, and a product's has a MultiIndex. A slope's
+            effects are added to its coefficient.
         """
         check_prob(prob)
-        if prob not in self._effects:
-            self._effects[prob] = self._solved.effects(prob)
-        return self._by_area(self._effects[prob])
+        effect = levels.chosen_effect(self._data, term)
+        key = prob if effect.label == ONE_EFFECT else (effect.label, prob)
+        if key not in self._effects:
+            self._effects[key] = self._solved.term_effects(effect.label, prob, with_line=False)
+        return levels.table_by_level(self._data, effect.structures, self._effects[key])
+
+    @_with_progress
+    def trend(self, term: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """As :meth:`effects`, for the ``rw1``, ``rw2`` or ``ar1`` term of one column.
+
+        That of ``rw2`` includes the straight line that came with it as a coefficient.
+        """
+        check_prob(prob)
+        effect = levels.chosen_trend(self._data, term)
+        columns = self._solved.term_effects(effect.label, prob, with_line=True)
+        return levels.table_by_level(self._data, effect.structures, columns)
+
+    @_with_progress
+    def variance_shares(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each term's share of the effects' variance: ``mean``, ``sd``, ``lower``, ``upper``.
+
+        In each draw, that is the variance over the fitted rows of the term's part of the linear
+        predictor, over the sum of those. Covariates and noise have no share.
+        """
+        check_prob(prob)
+        variances = self._solved.variances_by_term()
+        shares = summarise_draws(variances / variances.sum(axis=0), prob)
+        return pd.DataFrame(shares, pd.Index(self.terms, name="term"))
 
     @_with_progress
     def relative_risk(
-        self, threshold: float = 1.0, *, relative_to: str = "overall", prob: float = 0.95
+        self,
+        threshold: float = 1.0,
+        *,
+        relative_to: str = "overall",
+        prob: float = 0.95,
+        by: Any = None,
     ) -> pd.DataFrame:
         """Each area's relative risk: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_exceeds``.
 
@@ -180,32 +239,30 @@ class Fit:
             which leaves the risk that they do not explain.
         prob : float
             The probability in each interval.
+        by : str or list, optional
+            For a formula with terms: which of their columns to give risks by, pooling the rest. By
+            default the area, the ordered columns, and those that are crossed with the area.
         """
         check_prob(prob)
         if not (isinstance(threshold, Real) and 0 < float(threshold) < np.inf):
             raise ValueError(f"threshold must be a positive ratio, such as 1.5, not {threshold!r}.")
-        return self._by_area(self._solved.relative_risk(float(threshold), relative_to, prob))
-
-    def _by_area(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-        table = pd.DataFrame(columns, self._data.ids.copy(), copy=True)
-        geometry = self._data.geometry
-        if geometry is None:
-            return table
-        import geopandas as gpd
-
-        return gpd.GeoDataFrame(table, geometry=geometry.array.copy())
+        groups = levels.grouping(self._data, by)
+        risks = self._solved.relative_risk(float(threshold), relative_to, prob, groups)
+        return levels.table_by_level(self._data, groups.structures, risks)
 
     @_with_progress
     def sample_effects(self, random_seed: Any = None) -> Any:
-        """Add a draw of ``phi`` for each draw in ``.idata``, and return ``.idata``.
+        """Add a draw of ``phi``, or of each term, for each draw in ``.idata``; return ``.idata``.
 
         Without a seed of its own, the result follows from the fit's seed.
         """
         from pymc_icar._compat import set_posterior_variable
 
         rng = np.random.default_rng(self._effects_seed if random_seed is None else random_seed)
-        phi = self._solved.draw_effects(rng)
-        set_posterior_variable(self.idata, "phi", self._dataset({"phi": phi})["phi"])
+        drawn, effects = self._solved.draw_effects(rng), levels.effects_of(self._data)
+        for effect, own in zip(effects, levels.level_slices(effects), strict=True):
+            values = {effect.label: drawn[..., own].reshape(*drawn.shape[:2], *effect.shape)}
+            set_posterior_variable(self.idata, effect.label, self._dataset(values)[effect.label])
         return self.idata
 
     @_with_progress
@@ -258,6 +315,7 @@ class Fit:
         weights: Any = None,
         offset: Any = None,
         trials: Any = None,
+        se: Any = None,
     ) -> pd.DataFrame:
         """The ``mean``, ``sd``, ``lower`` and ``upper`` of a new response at each row.
 
@@ -268,22 +326,23 @@ class Fit:
         ----------
         new_data : DataFrame, optional
             Rows in any of the graph's areas. By default the fitted table, missing responses
-            included.
+            included. A new group of an ``iid`` term gets its prior. A new period cannot be added:
+            to forecast, fit a table that has its rows, with missing responses.
         prob : float
             The probability in each interval.
         noise : bool
             False gives the uncertainty of the row's expected value, as small-area estimation
             needs, and uses no weights.
-        area, weights, offset, trials : optional
+        area, weights, offset, trials, se : optional
             For `new_data`, as in :func:`fit`. By default the columns that the fit used.
         """
         check_prob(prob)
         rows = self._data.table
-        given = {"area": area, "weights": weights, "offset": offset, "trials": trials}
+        given = {"area": area, "weights": weights, "offset": offset, "trials": trials, "se": se}
         if new_data is not None:
             rows = new_rows(self._data, new_data, given if noise else given | {"weights": 1.0})
         elif any(value is not None for value in given.values()):
-            raise ValueError("area, weights, offset and trials describe new_data. Pass it too.")
+            raise ValueError("area, weights, offset, trials and se describe new_data. Pass it too.")
         return pd.DataFrame(self._solved.predict(rows, prob, noise), rows.index.copy())
 
     @_with_progress
@@ -368,13 +427,26 @@ class Fit:
         """The same model as a ``pymc.Model``, with ``y`` and the parameters of ``.idata``."""
         return self._solved.model()
 
-    def plot_map(self, column: str = "mean", *, ax: Any = None, **kwargs: Any) -> Any:
+    def plot_map(
+        self,
+        column: str = "mean",
+        *,
+        term: str | None = None,
+        at: Any = None,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Any:
         """Map a column of :meth:`effects`, and return the Matplotlib axes.
 
+        A `term` of the area and another column gives a row of maps on one colour scale, and an
+        array of axes: for that column's levels `at`, by default up to six that are evenly spaced.
         Other keywords go to ``GeoDataFrame.plot``, or to ``imshow`` for a lattice.
         """
         check_mappable(self._data, column)
-        return draw_map(self._data, self.effects()[column], ax, kwargs)
+        effect = levels.chosen_effect(self._data, term)
+        panels = panels_of(effect.structures, at)
+        values = self.effects(term=effect.label)[column]
+        return draw_map(self._data, values, effect.label, panels, ax, kwargs)
 
     def plot_relative_risk(
         self,
@@ -382,13 +454,24 @@ class Fit:
         *,
         threshold: float = 1.0,
         relative_to: str = "overall",
+        by: Any = None,
+        at: Any = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Any:
         """Map a column of :meth:`relative_risk`, such as ``"prob_exceeds"``, as plot_map does."""
         check_mappable(self._data, column, risk=True)
-        values = self.relative_risk(threshold, relative_to=relative_to)[column]
-        return draw_risk_map(self._data, values, threshold, ax, kwargs)
+        panels = panels_of(levels.grouping(self._data, by).structures, at)
+        values = self.relative_risk(threshold, relative_to=relative_to, by=by)[column]
+        return draw_risk_map(self._data, values, threshold, panels, ax, kwargs)
+
+    def plot_trend(
+        self, term: str | None = None, *, prob: float = 0.95, ax: Any = None, **kwargs: Any
+    ) -> Any:
+        """Draw :meth:`trend` with its band, and return the axes. Keywords go to ``ax.plot``."""
+        label = levels.chosen_trend(self._data, term).label
+        title = f"{label}: mean and {100 * prob:g}% band ({self._data.response})"
+        return draw_trend(self.trend(label, prob=prob), title, ax, kwargs)
 
     @_with_progress
     def save(self, path: str | PathLike[str]) -> None:
@@ -399,10 +482,14 @@ class Fit:
         """
         from pymc_icar.results._file import write
 
+        summaries: dict[str, list[Any]] = {}
+        for key, columns in self._effects.items():
+            label, prob = key if isinstance(key, tuple) else (ONE_EFFECT, key)
+            summaries.setdefault(label, []).append((prob, columns))
         record = {
             "data": data_record(self._data),
             "posterior": self._solved.record(),
-            "effect_summaries": {ONE_EFFECT: list(self._effects.items())},
+            "effect_summaries": summaries,
             "effects_seed": self._effects_seed,
             "progressbar": self._progressbar,
         }
@@ -441,7 +528,11 @@ def restored_fit(solved: Solved, record: Record, idata: Any) -> Fit:
     """From what Fit.save wrote."""
     result = Fit(solved, record["effects_seed"])
     result._progressbar = record["progressbar"]
-    result._effects = dict(record["effect_summaries"].get(ONE_EFFECT, ()))
+    result._effects = {
+        prob if label == ONE_EFFECT else (label, prob): columns
+        for label, summaries in record["effect_summaries"].items()
+        for prob, columns in summaries
+    }
     result.idata = idata
     if "log_likelihood" in idata:
         from pymc_icar.results._cross_validation import guard_again

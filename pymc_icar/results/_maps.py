@@ -1,12 +1,16 @@
 """Choropleths."""
 
+import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_icar._checks import check_choice
+from pymc_icar._messages import listing
 from pymc_icar.data._data import RegressionData
+from pymc_icar.data._effects import ONE_EFFECT, Structure
 from pymc_icar.graph._use import origin_of
 
 _TITLES = {
@@ -24,6 +28,10 @@ _RISK_TITLES = {
     "prob_exceeds": "Probability that the relative risk exceeds {:g}",
 }
 _MISSING = "0.7"
+_MOST_MAPS = 6
+
+Panels = dict[str, np.ndarray] | None
+"""By each map's title, its areas' places among the values. None for a single map."""
 
 
 class Shapes(NamedTuple):
@@ -45,13 +53,48 @@ def check_mappable(data: RegressionData, column: str, risk: bool = False) -> Non
         )
 
 
-def draw_map(data: RegressionData, values: pd.Series, ax: Any, options: dict[str, Any]) -> Any:
-    reach = float(np.abs(values).max())
+def panels_of(structures: Sequence[Structure], at: Any) -> Panels:
+    by_area = [each.by_area for each in structures]
+    if by_area == [True] and at is None:
+        return None
+    if sorted(by_area) != [False, True]:
+        raise ValueError(
+            "A map is of the areas, and a row of maps, which at= picks from, is of the areas and "
+            f"one other column. This is of {listing(each.levels.name for each in structures)}. "
+            "Choose another term= or by=, or use plot_trend()."
+        )
+    shape = [len(each.levels) for each in structures]
+    places = np.moveaxis(np.arange(np.prod(shape)).reshape(shape), by_area.index(False), 0)
+    levels = structures[by_area.index(False)].levels
+    if at is None:
+        chosen = np.unique(np.linspace(0, len(levels) - 1, _MOST_MAPS).round().astype(int))
+    else:
+        chosen = levels.get_indexer(pd.Index(at if pd.api.types.is_list_like(at) else [at]))
+    if not len(chosen) or (chosen < 0).any():
+        raise ValueError(f"at={at!r} must be among the levels {listing(levels.astype(str), 12)}.")
+    return dict(zip(levels.astype(str)[chosen], places[chosen], strict=True))
+
+
+def _shown(values: pd.Series, panels: Panels) -> np.ndarray:
+    return values.to_numpy()[list(panels.values())] if panels else values.to_numpy()
+
+
+def draw_map(
+    data: RegressionData,
+    values: pd.Series,
+    term: str,
+    panels: Panels,
+    ax: Any,
+    options: dict[str, Any],
+) -> Any:
+    reach = float(np.abs(_shown(values, panels)).max())
     style: dict[str, Any] = {"cmap": "viridis" if values.name == "sd" else "RdBu_r"}
     if values.name != "sd" and not options.keys() & {"norm", "scheme"}:
         style["vmin"], style["vmax"] = (0, 1) if values.name == "prob_positive" else (-reach, reach)
     title = f"{_TITLES[str(values.name)]} ({data.response})"
-    return _draw(shapes_of(data), values.to_numpy(), title, ax, style | options)
+    if term != ONE_EFFECT:
+        title = re.sub("(the s|S)patial effect", lambda _: term, title)
+    return _draw_all(shapes_of(data), values, panels, title, ax, style | options)
 
 
 def draw_values(
@@ -65,7 +108,12 @@ def draw_values(
 
 
 def draw_risk_map(
-    data: RegressionData, values: pd.Series, threshold: float, ax: Any, options: dict[str, Any]
+    data: RegressionData,
+    values: pd.Series,
+    threshold: float,
+    panels: Panels,
+    ax: Any,
+    options: dict[str, Any],
 ) -> Any:
     """Ratios are coloured on a log scale about 1, so that half and double look equally far."""
     from matplotlib.colors import LogNorm
@@ -76,12 +124,47 @@ def draw_risk_map(
         if values.name == "prob_exceeds":
             style["vmin"], style["vmax"] = 0, 1
         else:
-            reach = max(float(np.exp(np.abs(np.log(values[values > 0])).max())), 1.01)
+            shown = _shown(values, panels)
+            reach = max(float(np.exp(np.abs(np.log(shown[shown > 0])).max(initial=0))), 1.01)
             style["norm"] = LogNorm(1 / reach, reach)
             ticks = [float(f"{reach**power:.3g}") for power in (-0.9, -0.45, 0, 0.45, 0.9)]
             bar = {"ticks": ticks, "format": "%g"}
     title = f"{_RISK_TITLES[str(values.name)].format(threshold)} ({data.response})"
-    return _draw(shapes_of(data), values.to_numpy(), title, ax, style | options, **bar)
+    return _draw_all(shapes_of(data), values, panels, title, ax, style | options, **bar)
+
+
+def _draw_all(
+    shapes: Shapes,
+    values: pd.Series,
+    panels: Panels,
+    title: str,
+    axes: Any,
+    style: dict[str, Any],
+    **bar: Any,
+) -> Any:
+    """One map, or a row of them with one colour bar."""
+    import matplotlib.pyplot as plt
+    from matplotlib.colors import Normalize
+
+    shown = _shown(values, panels)
+    if panels is None:
+        return _draw(shapes, shown, title, axes, style, **bar)
+    if style.keys() & {"scheme", "categorical"}:
+        raise ValueError("A row of maps has one colour scale. For classes pass norm=BoundaryNorm.")
+    if axes is None:
+        size = 1.5 + 2.4 * len(panels), 3.4
+        figure, axes = plt.subplots(1, len(panels), figsize=size, layout="constrained")
+        figure.suptitle(title)
+    if (axes := np.ravel(axes)).size != len(panels):
+        raise ValueError(f"ax has {axes.size} axes for {len(panels)} maps. Choose levels with at=.")
+    ends = style.pop("vmin", np.nanmin(shown)), style.pop("vmax", np.nanmax(shown))
+    style = {"norm": Normalize(*ends)} | style
+    for ax, label, own in zip(axes, panels, shown, strict=True):
+        _draw(shapes, own, label, ax, style | {"legend": False})
+    if style.get("legend", True):
+        scale = plt.cm.ScalarMappable(style["norm"], style["cmap"])
+        axes[0].figure.colorbar(scale, ax=list(axes), shrink=0.7, **bar).minorticks_off()
+    return axes
 
 
 def _draw(

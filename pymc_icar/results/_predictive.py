@@ -10,26 +10,33 @@ from pymc_icar._idata import SAMPLE_DIMS, storable_labels
 from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import progress
 from pymc_icar.data._data import RegressionData
-from pymc_icar.latent._families import Discrete, Family, family_named
+from pymc_icar.latent._families import Discrete, Family
+from pymc_icar.results._levels import dims_and_coords, effects_of, level_design
 from pymc_icar.results._solved import Solved
 
 
 def kept_effects(idata: Any, solved: Solved) -> np.ndarray | None:
-    """The draws of phi in `idata`, by chain, draw and area."""
-    if (phi := groups_of(idata)["posterior"].get("phi")) is None:
+    """The draws of the effects in `idata`, by chain, draw and level."""
+    posterior, (dims, coords) = groups_of(idata)["posterior"], dims_and_coords(solved.data)
+    if not any(label in posterior for label in dims):
         return None
     chains, draws, _ = solved.draws()["beta"].shape
-    labels = np.arange(chains), np.arange(draws), storable_labels(solved.data.coords["area"])
-    expected = dict(zip((*SAMPLE_DIMS, "area"), labels, strict=True))
-    if set(phi.dims) != expected.keys() or not all(
-        np.array_equal(phi[dim], own) for dim, own in expected.items()
-    ):
-        raise ValueError(
-            f"phi in .idata, of sizes {dict(phi.sizes)}, no longer has the fit's {chains} chains, "
-            f"{draws:,} draws and {len(labels[-1]):,} areas in their order. Select or sort in a "
-            "copy, after this call. `del fit.idata` brings back the fit's own draws."
-        )
-    return phi.transpose(*expected).to_numpy()
+    samples, parts = dict(zip(SAMPLE_DIMS, map(np.arange, (chains, draws)), strict=True)), []
+    for label, own in dims.items():
+        expected = samples | {dim: storable_labels(coords[dim]) for dim in own}
+        kept = posterior.get(label, xr.DataArray())
+        if set(kept.dims) != expected.keys() or not all(
+            np.array_equal(kept[dim], labels) for dim, labels in expected.items()
+        ):
+            levels = " x ".join(f"{len(coords[dim]):,}" for dim in own)
+            raise ValueError(
+                f"{label} in .idata, of sizes {dict(kept.sizes)}, no longer has the fit's {chains} "
+                f"chains, {draws:,} draws and {levels} {'areas' if own == ['area'] else 'levels'} "
+                "in their order. Select or sort in a copy, after this call. `del fit.idata` "
+                "brings back the fit's own draws."
+            )
+        parts.append(kept.transpose(*expected).to_numpy().reshape(chains, draws, -1))
+    return np.concatenate(parts, axis=-1) if parts[1:] else parts[0]
 
 
 def _counts_are_whole(family: Family, data: RegressionData) -> bool:
@@ -64,13 +71,14 @@ def draw_replicates(
     solved: Solved, effects: np.ndarray | None, rng: np.random.Generator
 ) -> np.ndarray:
     """By chain, draw and row, in the order of `.idata`. Without `effects` they are drawn."""
-    data, family, draws = solved.data.as_reported(), family_named(solved.family), solved.draws()
+    data, family, draws = solved.data.as_reported(), solved.distribution, solved.draws()
     chains, length, _ = draws["beta"].shape
     count, n = chains * length, data.rows.n
     result = empty_replicates(family, data, count)
     beta = draws["beta"].reshape(count, -1)
     dispersion = draws[family.dispersion].reshape(count, 1) if family.dispersion else None
     X, offset, size = data.X, data.offset, data.size
+    design = level_design(effects_of(data))[data.fitted]
     pieces = solved.effects_in_pieces(rng)
     if effects is not None:
         pieces = iter([(np.arange(count), effects.reshape(count, -1))])
@@ -78,7 +86,7 @@ def draw_replicates(
         for indices, phi in pieces:
             for part in chunks(len(indices), n):
                 own = indices[part]
-                eta = offset + beta[own] @ X.T + phi[part, data.rows.area]
+                eta = offset + beta[own] @ X.T + phi[part] @ design.T
                 spread = None if dispersion is None else dispersion[own]
                 result[own] = draw_responses(family, eta, size, spread, rng)
                 advance(len(own))

@@ -12,10 +12,11 @@ from pymc_icar._messages import listing
 from pymc_icar.data._data import RegressionData, TableRows
 from pymc_icar.data._record import Record
 from pymc_icar.gaussian._marginals import Quantile
-from pymc_icar.latent._families import Family
+from pymc_icar.latent._families import Family, family_named
+from pymc_icar.results._levels import Grouping
 
 EffectPieces = Iterator[tuple[np.ndarray, np.ndarray]]
-"""Positions among the draws of all chains, and their effects by draw and area."""
+"""Positions among the draws of all chains, and their effects by draw and area or level."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,11 @@ class Solved(ABC):
     """If set, `effects_in_pieces` gives what `draw_effects` does with this seed."""
     max_log_likelihood: float | None = None
     log_marginal_likelihood: float | None = None
+    integration_error: float | None = None
+
+    @property
+    def distribution(self) -> Family:
+        return family_named(self.family, known_noise="se" in self.data.sources)
 
     @abstractmethod
     def draws(self) -> dict[str, np.ndarray]:
@@ -98,9 +104,17 @@ class Solved(ABC):
     def effects(self, prob: float) -> dict[str, np.ndarray]:
         """mean, sd, lower, upper and prob_positive, in the graph's order."""
 
+    def term_effects(self, label: str, prob: float, with_line: bool) -> dict[str, np.ndarray]:
+        """The same for each level of one term. `with_line` adds that of a main rw2."""
+        return self.effects(prob)
+
+    def variances_by_term(self) -> np.ndarray:
+        """By term and draw: that of its part of the fitted rows' linear predictors."""
+        raise ValueError("Shares of the variance are for a formula with terms, such as rw1(year).")
+
     @abstractmethod
     def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
-        """By chain, draw and area."""
+        """By chain, draw and area, or the levels of all terms."""
 
     @abstractmethod
     def effects_in_pieces(self, rng: np.random.Generator) -> EffectPieces:
@@ -124,9 +138,9 @@ class Solved(ABC):
         """The posterior mean of the deviance, and the deviance at the posterior mean."""
 
     def relative_risk(
-        self, threshold: float, relative_to: str, prob: float
+        self, threshold: float, relative_to: str, prob: float, by: Grouping
     ) -> dict[str, np.ndarray]:
-        """mean, sd, lower, upper and prob_exceeds, in the graph's order."""
+        """mean, sd, lower, upper and prob_exceeds, for each group."""
         raise ValueError(
             f"There are no relative risks for family={self.family!r} with "
             f"spatial={self.spatial!r}. Use effects() or predict()."

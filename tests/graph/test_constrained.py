@@ -38,8 +38,9 @@ def test_it_is_the_inverse_on_the_null_space(sizes, links, mass, seed):
         factor = precision.at(weights)
         close = {"rtol": 1e-7, "atol": 1e-9 * covariance.max()}
         np.testing.assert_allclose(factor.solve(np.eye(n)), covariance, **close)
-        variances = np.diagonal(design @ covariance @ design.T)
-        np.testing.assert_allclose(factor.variances(), variances, **close)
+        shares = np.arange(n) % 2
+        by_share = (design @ covariance * design) @ np.eye(2)[shares]
+        np.testing.assert_allclose(factor.covariances(shares), by_share.T, **close)
         assert factor.log_det == pytest.approx(np.linalg.slogdet(reduced)[1], abs=1e-8)
 
 

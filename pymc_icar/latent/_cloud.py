@@ -1,0 +1,139 @@
+"""Weighted points that stand for a density of a few dimensions, by importance sampling."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Self
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, ndtr, ndtri, softmax
+from scipy.stats import qmc
+
+_KNOTS = np.linspace(-2.4, 2.4, 9)
+_WIDENING = 1.25
+_LEAST_EFFECTIVE_SHARE = 0.1
+_CANDIDATES = 1024
+
+
+@cache
+def _sobol(axes: int, count: int) -> np.ndarray:
+    """Always the same, so that no summary depends on a seed."""
+    return ndtri(qmc.Sobol(axes, seed=1).random(count) + 2.0**-31)
+
+
+def even_normals(axes: int, count: int) -> np.ndarray:
+    return _sobol(axes, 1 << (count - 1).bit_length())[:count]
+
+
+class Proposal:
+    """A Gaussian copula, widened. `quantiles` has a row an axis, at the normal scores `_KNOTS`."""
+
+    def __init__(self, quantiles: np.ndarray, correlation: np.ndarray) -> None:
+        self._splines = [make_interp_spline(_KNOTS, each, k=1) for each in quantiles]
+        self._root = _WIDENING * np.linalg.cholesky(correlation)
+
+    @classmethod
+    def normal(cls, mean: np.ndarray, covariance: np.ndarray) -> Self:
+        sd = np.sqrt(np.diagonal(covariance))
+        return cls(mean[:, None] + np.outer(sd, _KNOTS), covariance / np.outer(sd, sd))
+
+    def points(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """A row each, and their log densities."""
+        normals = even_normals(len(self._root), count)
+        scores = list(zip(self._splines, self._root @ normals.T, strict=True))
+        log_density = -(normals**2).sum(axis=1) / 2 - sum(np.log(f(z, 1)) for f, z in scores)
+        log_density -= np.log(np.sqrt(2 * np.pi) * np.diagonal(self._root)).sum()
+        return np.column_stack([f(z) for f, z in scores]), log_density
+
+    def cloud(self, height: Callable[[np.ndarray], np.ndarray], count: int) -> "Cloud":
+        points, log_density = self.points(count)
+        return Cloud(points, log_density, height(points))
+
+
+class Cloud:
+    def __init__(self, points: np.ndarray, log_proposal: np.ndarray, heights: np.ndarray) -> None:
+        self.points, self.log_proposal, self.heights = points, log_proposal, heights
+        self.weights = softmax(heights - log_proposal)
+
+    @property
+    def log_mass(self) -> float:
+        return float(logsumexp(self.heights - self.log_proposal) - np.log(len(self.points)))
+
+    @property
+    def effective_share(self) -> float:
+        return 1 / (self.weights @ self.weights * len(self.weights))
+
+    def part(self, which: slice) -> "Cloud":
+        return Cloud(self.points[which], self.log_proposal[which], self.heights[which])
+
+    @cached_property
+    def _ranks(self) -> tuple[np.ndarray, np.ndarray]:
+        """By axis: the order of the points, and the weight below each in that order."""
+        order = np.argsort(self.points.T)
+        weights = self.weights[order]
+        return order, np.cumsum(weights, axis=1) - weights / 2
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        """A row an axis."""
+        axes = zip(self.points.T, *self._ranks, strict=True)
+        return np.array([np.interp(probabilities, below, own[order]) for own, order, below in axes])
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """The points with each marginal made standard normal."""
+        (order, below), scores = self._ranks, np.empty(self.points.T.shape)
+        np.put_along_axis(scores, order, ndtri(np.clip(below, 1e-6, 1 - 1e-6)), 1)
+        return scores.T
+
+    def tempered(self) -> "Cloud":
+        """Only as far from the proposal as these points can show."""
+        cloud = self
+        while cloud.effective_share < _LEAST_EFFECTIVE_SHARE:
+            heights = 0.7 * cloud.heights + 0.3 * self.log_proposal
+            cloud = Cloud(self.points, self.log_proposal, heights)
+        return cloud
+
+    def proposal(self) -> Proposal:
+        covariance = np.atleast_2d(np.cov(self.scores.T, aweights=self.weights))
+        sd = np.sqrt(np.diagonal(covariance))
+        return Proposal(self.quantiles(ndtr(_KNOTS)), covariance / np.outer(sd, sd))
+
+    def nodes(self, count: int) -> np.ndarray:
+        """Points of equal weight that stand for the whole.
+
+        Each in turn lowers their energy distance from it most. Then every axis takes, rank for
+        rank, its own evenly spaced quantiles.
+        """
+        evenly = (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES
+        scores = self.scores[np.searchsorted(np.cumsum(self.weights), evenly)]
+        distances, chosen = cdist(scores, scores), list[int]()
+        to_all, to_chosen = distances.mean(axis=1), np.zeros(len(scores))
+        for k in range(count):
+            chosen.append(int(np.argmin(to_all - to_chosen / (k + 1))))
+            to_chosen += distances[chosen[-1]]
+        ranks = scores[chosen].T.argsort(kind="stable").argsort()
+        return np.take_along_axis(self.quantiles(ndtr(_even_scores(count))), ranks, 1).T
+
+    def draw(
+        self, nodes: np.ndarray, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A node and a point for each draw. They are near each other, and the nodes equally likely.
+
+        Sinkhorn's iteration finds the nodes' pulls that make them so.
+        """
+        picked = rng.choice(len(self.weights), count, p=self.weights)
+        placed = _even_scores(len(nodes))[nodes.argsort(axis=0, kind="stable").argsort(axis=0)]
+        near = softmax(-3 * cdist(self.scores[picked], placed, "sqeuclidean"), axis=1) + 1e-30
+        pulls = np.ones(len(nodes))
+        for _ in range(100):
+            pulls = 1 / (near.T @ (1 / (near @ pulls)))
+            pulls /= pulls.max()
+        shares = np.cumsum(near * pulls, axis=1)
+        return (shares < shares[:, -1:] * rng.random((count, 1))).sum(axis=1), self.points[picked]
+
+
+def _even_scores(count: int) -> np.ndarray:
+    """With the variance of a standard normal."""
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    return scores / scores.std()

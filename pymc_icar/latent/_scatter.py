@@ -1,0 +1,134 @@
+"""Several hyperparameters integrated through a surrogate, where a lattice would be too large.
+
+Each round weighs a cloud of points by the prior and the surrogate, and finds the evidence at those
+few where the surrogate's doubt matters most. Once the quantiles stand still, nodes of equal weight
+are chosen. The surrogate has not seen them, so what they change is the estimate of the error.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pymc_icar.latent._cloud import Cloud, Proposal
+from pymc_icar.latent._search import Mode, Point, Surface
+from pymc_icar.latent._surrogate import Bend, Surrogate, noise_at
+
+_PROBABILITIES = np.array([0.025, 0.5, 0.975])
+_SETTLED, _GOOD_ENOUGH = 0.01, 0.02
+_MOST_ROUNDS, _MOST_ATTEMPTS = 20, 3
+_CANDIDATES, _SMALL_CLOUD, _LARGE_CLOUD = 512, 2**12, 2**15
+_SLACK = 5.0
+_DEPTH_OF_A_FAILURE = 40.0
+
+
+class Scatter:
+    def __init__(self, surface: Surface, modes: Sequence[Mode], nodes: int) -> None:
+        self._surface, self._axes = surface, surface.model.hyperparameters
+        mode, d = modes[0], len(self._axes)
+        self._bend, self._first_sites = Bend(self._axes, mode.hyper), mode.sites
+        self._hyper, self._heights = np.zeros((0, d)), np.zeros(0)
+        self._sites: dict[int, np.ndarray] = {}
+        self._proposal = Proposal.normal(mode.hyper, mode.covariance)
+        self._spread = self._proposal.points(_CANDIDATES)[0]
+        self._visit(self._spread[: (d + 1) * (d + 2) // 2 + d], _SLACK)
+        self._learn()
+        for _ in range(_MOST_ATTEMPTS):
+            self._settle()
+            self.points = self._visit(self.cloud.nodes(nodes), 1.0)
+            self.errors = self._learn()
+            """Of each hyperparameter's median and 95% interval, as a share of that interval."""
+            if self.errors.max() < _GOOD_ENOUGH:
+                break
+        self.cloud = self._proposal.cloud(self._height, _LARGE_CLOUD)
+        halves = (self.cloud.part(slice(k, k + _LARGE_CLOUD // 2)) for k in (0, _LARGE_CLOUD // 2))
+        self.errors = np.hypot(self.errors, self._difference(*halves) / 2)
+        reached = np.array([point.sweep is not None for point in self.points])
+        self.errors = np.maximum(self.errors, 1 - reached.mean())
+        self.weights = reached / max(reached.sum(), 1)
+
+    def _settle(self) -> None:
+        calm = 0
+        for _ in range(_MOST_ROUNDS):
+            self._visit(self._most_telling(len(self._axes) + 4), _SLACK)
+            calm = calm + 1 if self._learn().max() < _SETTLED else 0
+            if calm == 2:
+                return
+
+    def _inside(self, hyper: np.ndarray) -> np.ndarray:
+        return np.clip(hyper, *self._surface.bounds)
+
+    def _log_prior(self, hyper: np.ndarray) -> np.ndarray:
+        return sum(each.log_prior(x) for each, x in zip(self._axes, hyper.T, strict=True))
+
+    def _standardiser(self) -> Callable[[np.ndarray], np.ndarray]:
+        bent = self._bend(self._spread)
+        centre, sd = bent.mean(axis=0), np.maximum(bent.std(axis=0), 1e-6)
+        return lambda hyper: (self._bend(self._inside(hyper)) - centre) / sd
+
+    def _visit(self, hyper: np.ndarray, slack: float) -> list[Point]:
+        hyper, standard = self._inside(hyper), self._standardiser()
+        known = standard(self._hyper[list(self._sites)])
+        starts = ((own, self._sites_near(known - standard(own))) for own in hyper)
+        points = self._surface.points(starts, lambda _: slack)
+        for number, point in enumerate(points, len(self._hyper)):
+            if point.sweep and point.converged:
+                self._sites[number] = point.sweep.sites
+        self._hyper = np.vstack([self._hyper, hyper])
+        self._heights = np.append(self._heights, [point.height for point in points])
+        return points
+
+    def _sites_near(self, gaps: np.ndarray) -> np.ndarray:
+        """A plane through those of the nearest points, which lie at these distances."""
+        if not len(gaps):
+            return self._first_sites
+        nearest = np.argsort((gaps**2).sum(axis=1))[: 3 * gaps.shape[1]]
+        sites = list(self._sites.values())
+        design = np.column_stack([np.ones(len(nearest)), gaps[nearest]])
+        ridge = np.diag([0.0, *[0.1] * gaps.shape[1]])
+        shares = np.linalg.solve(design.T @ design + ridge, design.T)[0]
+        guess = sum(share * sites[k] for share, k in zip(shares, nearest, strict=True))
+        return np.where(guess[0] > sites[nearest[0]][0] / 3, guess, sites[nearest[0]])
+
+    def _noise(self, heights: np.ndarray) -> np.ndarray:
+        return noise_at(self._heights.max() - heights - len(self._axes) / 2 - 2)
+
+    def _height(self, hyper: np.ndarray) -> np.ndarray:
+        return self._surrogate.mean(self._standard(hyper)) + self._log_prior(hyper)
+
+    def _learn(self) -> np.ndarray:
+        """Fit the surrogate and move the cloud. Returns how far that moves each axis."""
+        if not np.isfinite(top := self._heights.max()):
+            raise np.linalg.LinAlgError("Every sweep near the mode broke down.")
+        heights = np.where(np.isfinite(self._heights), self._heights, top - _DEPTH_OF_A_FAILURE)
+        before = self._proposal.cloud(self._height, _SMALL_CLOUD) if self._learnt else None
+        self._standard, self._learnt = self._standardiser(), True
+        evidence = heights - self._log_prior(self._hyper)
+        self._surrogate = Surrogate(self._standard(self._hyper), evidence, self._noise(heights))
+        self.cloud = self._proposal.cloud(self._height, _SMALL_CLOUD)
+        moves = self._difference(before, self.cloud) if before else np.ones(len(self._axes))
+        self._proposal = self.cloud.tempered().proposal()
+        self._spread = self._proposal.points(_CANDIDATES)[0]
+        return moves
+
+    _learnt = False
+
+    def _difference(self, one: Cloud, other: Cloud) -> np.ndarray:
+        """On the scale of a standard deviation or a share."""
+        gaps = []
+        both = np.stack([each.quantiles(_PROBABILITIES) for each in (one, other)], axis=1)
+        for each, line in zip(self._axes, both, strict=True):
+            ends = np.exp(-each.tail * line) if each.tail else each.natural(line)
+            gaps.append(np.abs(ends[0] - ends[1]).max() / max(np.ptp(ends), 1e-300))
+        return np.array(gaps)
+
+    def _most_telling(self, count: int) -> np.ndarray:
+        """Each is chosen as if those before it were known. Tails count, since quantiles do."""
+        heights = self._height(self._spread)
+        covariance, chosen = self._surrogate.covariance(self._standard(self._spread)), []
+        noise = self._noise(heights) ** 2
+        for _ in range(count):
+            variance = np.maximum(np.diagonal(covariance), 1e-12)
+            hoped = heights + np.minimum(np.sqrt(variance), 3)
+            chosen.append(k := np.argmax(np.log(variance**2 / (variance + noise)) + 0.7 * hoped))
+            covariance = covariance - np.outer(covariance[k], covariance[k]) / (variance + noise)[k]
+        return self._spread[chosen]
