@@ -39,22 +39,30 @@ class Blend:
         return interpolate(edges, series[:, None], z)[..., 0]
 
 
-def checked_parameters(
-    owner: str, sigma: Any, rho: Any, graph: ArealGraph, kwargs: dict[str, Any]
-) -> list[Tensor]:
-    """Numbers and pm.Data are checked now, and random variables by the log density."""
-    check_area_axis(kwargs.get("shape"), graph.n, graph)
+def check_scale_is_sigma(owner: str, kwargs: dict[str, Any]) -> None:
     if foreign := kwargs.keys() & {"tau", "sigma2", "mu"}:
         raise TypeError(
             f"{owner} takes no {min(foreign)}=. Give its scale as sigma=, which is 1 / sqrt of a "
             "precision, and add any mean to the effect."
         )
+
+
+def check_sigma(sigma: Tensor) -> None:
+    if (now := evaluated(sigma)) is not None and not (np.isfinite(now) & (now > 0)).all():
+        raise ValueError(f"sigma must be positive and finite, not {now}.")
+
+
+def checked_parameters(
+    owner: str, sigma: Any, rho: Any, graph: ArealGraph, kwargs: dict[str, Any]
+) -> list[Tensor]:
+    """Numbers and pm.Data are checked now, and random variables by the log density."""
+    check_area_axis(kwargs.get("shape"), graph.n, graph)
+    check_scale_is_sigma(owner, kwargs)
     if rho is None:
         raise TypeError(f"{owner} needs rho, a number or a variable between 0 and 1.")
     sigma = _by_field("sigma", as_float(sigma), graph.n, kwargs)
     rho = _by_field("rho", as_float(rho), graph.n, kwargs)
-    if (now := evaluated(sigma)) is not None and not (np.isfinite(now) & (now > 0)).all():
-        raise ValueError(f"sigma must be positive and finite, not {now}.")
+    check_sigma(sigma)
     if (now := evaluated(rho)) is not None and not ((now >= 0) & (now <= 1)).all():
         raise ValueError(
             f"rho must lie between 0, for independent areas, and 1, for the ICAR, not at {now}. "

@@ -107,13 +107,17 @@ class Leroux(MapDistribution):
         return super().dist([sigma, rho], fixed=LerouxMap(laplacian_of(graph)), **kwargs)
 
 
+def leroux_logp(blend: Blend, value: Tensor, sigma: Tensor, rho: Tensor) -> Tensor:
+    laplacian = blend.laplacian
+    squares = rho * roughness(laplacian, value) + (1 - rho) * pt.sum(value**2, axis=-1)
+    log_det = blend.log_det(rho) + laplacian.n_components * pt.log1p(-rho)
+    return (log_det - laplacian.n * pt.log(2 * np.pi * sigma**2) - squares / sigma**2) / 2
+
+
 @log_density(LerouxRV)
 def _logp(op: Any, value: Tensor, sigma: Tensor, rho: Tensor) -> Tensor:
-    laplacian = op.fixed.laplacian
-    value = pt.specify_shape(value, (*[None] * (value.ndim - 1), laplacian.n))
-    squares = rho * roughness(laplacian, value) + (1 - rho) * pt.sum(value**2, axis=-1)
-    log_det = op.fixed.log_det(rho) + laplacian.n_components * pt.log1p(-rho)
-    logp = (log_det - laplacian.n * pt.log(2 * np.pi * sigma**2) - squares / sigma**2) / 2
+    value = pt.specify_shape(value, (*[None] * (value.ndim - 1), op.fixed.laplacian.n))
+    logp = leroux_logp(op.fixed, value, sigma, rho)
     return check_parameters(logp, sigma > 0, rho >= 0, rho < 1, msg="sigma > 0, 0 <= rho < 1")
 
 

@@ -111,15 +111,23 @@ def roughness(laplacian: Laplacian, value: Tensor) -> Tensor:
     return pt.sum(weights * (value[..., first] - value[..., second]) ** 2, axis=-1)
 
 
+def contrasts_logp(laplacian: Laplacian, value: Tensor, sigma: Tensor) -> Tensor:
+    """Of a value that is taken to sum to zero."""
+    constant = (laplacian.log_pseudo_determinant - laplacian.rank * np.log(2 * np.pi)) / 2
+    return constant - laplacian.rank * pt.log(sigma) - roughness(laplacian, value) / (2 * sigma**2)
+
+
+def are_zero(sums: Tensor, value: Tensor, sigma: Tensor, single: bool, axis: Any = -1) -> Tensor:
+    """Whether sums over a value are zero but for rounding."""
+    tolerance = 1e-4 if single else _SUM_TOLERANCE
+    return pt.abs(sums).sum(axis=axis) <= tolerance * (pt.abs(value).sum(axis=axis) + sigma)
+
+
 def sum_zero_logp(laplacian: Laplacian, value: Tensor, sigma: Tensor, single: bool) -> Tensor:
     """`single` is whether the value has been rounded to single precision."""
-    constant = (laplacian.log_pseudo_determinant - laplacian.rank * np.log(2 * np.pi)) / 2
-    logp = constant - laplacian.rank * pt.log(sigma) - roughness(laplacian, value) / (2 * sigma**2)
-
     sums = component_sums(value, laplacian.labels, laplacian.n_components)
-    tolerance = 1e-4 if single else _SUM_TOLERANCE
-    on_support = pt.abs(sums).sum(axis=-1) <= tolerance * (pt.abs(value).sum(axis=-1) + sigma)
-    return pt.switch(on_support, logp, -np.inf)
+    logp = contrasts_logp(laplacian, value, sigma)
+    return pt.switch(are_zero(sums, value, sigma, single), logp, -np.inf)
 
 
 @log_density(SumZeroICARRV)
