@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pymc_icar._messages import DisconnectedGraphWarning, ReliabilityWarning
     from pymc_icar.autologistic._model import AutologisticPrior
     from pymc_icar.data._expected import expected_counts
+    from pymc_icar.distributions._ar1_prior import AR1CorrelationPrior
     from pymc_icar.distributions._autologistic import Autologistic
     from pymc_icar.distributions._bym2 import BYM2
     from pymc_icar.distributions._bym2_prior import BYM2MixingPrior
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from pymc_icar.distributions._marginal import MarginalICAR
     from pymc_icar.distributions._moran import MoranEffect
     from pymc_icar.distributions._priors import ApproxReferencePrior, LogFlat, ReferencePrior
+    from pymc_icar.distributions._space_time import SpaceTimeICAR
     from pymc_icar.distributions._sum_zero import SumZeroICAR
     from pymc_icar.gaussian._gamma import GammaPrior
     from pymc_icar.graph._areal import ArealGraph
@@ -49,6 +51,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BYM2",
     "SGS",
+    "AR1CorrelationPrior",
     "ApproxReferencePrior",
     "ArealGraph",
     "Autologistic",
@@ -70,6 +73,7 @@ __all__ = [
     "ReferencePrior",
     "ReliabilityWarning",
     "Selection",
+    "SpaceTimeICAR",
     "SumZeroICAR",
     "compare_loo",
     "compare_priors",
@@ -93,6 +97,7 @@ __all__ = [
 _MODULES = {
     "BYM2": "distributions._bym2",
     "SGS": "steps._sgs",
+    "AR1CorrelationPrior": "distributions._ar1_prior",
     "ApproxReferencePrior": "distributions._priors",
     "ArealGraph": "graph._areal",
     "Autologistic": "distributions._autologistic",
@@ -114,6 +119,7 @@ _MODULES = {
     "ReferencePrior": "distributions._priors",
     "ReliabilityWarning": "_messages",
     "Selection": "regression._select",
+    "SpaceTimeICAR": "distributions._space_time",
     "SumZeroICAR": "distributions._sum_zero",
     "compare_loo": "results._compare",
     "compare_priors": "regression._comparison",

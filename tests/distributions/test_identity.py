@@ -24,6 +24,8 @@ PAIRS = [
     (pmi.MarginalICAR, MARGINAL, {"W": QUEEN}),
     (pmi.ReferencePrior, {"W": ROOK, "X": X}, {"X": X[:, :1]}),
     (pmi.SumZeroICAR, {"W": ROOK}, {"scale": True}),
+    (pmi.SpaceTimeICAR, {"W": ROOK, "periods": 3}, {"W": QUEEN}),
+    (pmi.AR1CorrelationPrior, {}, {"bound": 0.9}),
     (pmi.ProperCAR, {"W": ROOK, "rho": 0.1}, {"W": QUEEN}),
     (pmi.MoranEffect, {"W": ROOK, "X": X, "attractive": 1}, {"W": QUEEN}),
     (pmi.Autologistic, {"W": ROOK, "logit_mu": 0, "eta": 0.1}, {"W": QUEEN}),
