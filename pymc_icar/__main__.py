@@ -16,7 +16,7 @@ _FAMILIES = ["gaussian", "poisson", "negative_binomial", "binomial", "bernoulli"
 _EFFECTS = ["icar", "car", "bym2", "leroux", "moran", "none"]
 _METHODS = ["auto", "exact", "sgs", "spm", "ep", "nuts"]
 # Those of fit()'s keywords that are passed on only if they were given.
-_KEYWORDS = ["area", "trials", "suppressed", "attractive"]
+_KEYWORDS = ["area", "trials", "se", "suppressed", "attractive"]
 
 
 def _example_map() -> Path:
@@ -43,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
         "--table", type=Path, metavar="CSV", help="the rows to fit, joined to the map by --area"
     )
     parser.add_argument("--trials", metavar="COLUMN", help="the totals of a binomial response")
+    parser.add_argument("--se", metavar="COLUMN", help="a Gaussian response's standard errors")
     parser.add_argument(
         "--suppressed",
         nargs=2,
@@ -107,19 +108,58 @@ def _fit(options: argparse.Namespace) -> "pmi.Fit":
     )
 
 
-def _draw_risks(result: "pmi.Fit", relative_to: str, figure: Any) -> None:
-    """Each area's risk, and beside it the probability that it is raised."""
-    from pymc_icar.results._maps import draw_risk_map
+def _rows_of_maps(figure: Any, rows: Sequence[tuple[str, Any]]) -> list[Any]:
+    """The axes for each title and its panels, which are None for a single map."""
+    counts = [len(panels) if panels else 1 for _, panels in rows]
+    figure.set_size_inches(max(8, 1.5 + 2.4 * max(counts)), max(5, 3.4 * len(rows)))
+    parts, axes = figure.subfigures(len(rows), squeeze=False).flat, []
+    for part, count, (title, panels) in zip(parts, counts, rows, strict=True):
+        axes.append(part.subplots(1, count))
+        if panels:
+            part.suptitle(title)
+    return axes
 
-    risks = result.relative_risk(relative_to=relative_to)
+
+def _draw_risks(result: "pmi.Fit", relative_to: str, figure: Any) -> str:
+    """Each area's risk, and beside it the probability that it is raised."""
+    from pymc_icar.results._levels import grouping
+    from pymc_icar.results._maps import draw_risk_map, panels_of
+
+    area, *others = grouping(result._data, None).structures
+    names, drawn = listing(each.column for each in others), "maps of the relative risks"
+    # A row of maps can follow only one column.
+    by = (area.levels.name or "area") if len(others) > 1 else None
+    risks = result.relative_risk(relative_to=relative_to, by=by)
+    panels = None if by else panels_of([area, *others], None)
     west, south, east, north = risks.total_bounds
-    if east - west > 1.5 * (north - south):
-        size, axes = (8, 7), figure.subplots(2, 1)
+    if panels:
+        titles = "Relative risk: mean", "Probability that the relative risk exceeds 1"
+        axes = _rows_of_maps(figure, [(title, panels) for title in titles])
     else:
-        size, axes = (13, 5), figure.subplots(1, 2)
-    figure.set_size_inches(size)
+        is_wide = east - west > 1.5 * (north - south)
+        figure.set_size_inches((8, 7) if is_wide else (13, 5))
+        axes = figure.subplots(2, 1) if is_wide else figure.subplots(1, 2)
     for ax, column in zip(axes, ["mean", "prob_exceeds"], strict=True):
-        draw_risk_map(result._data, risks[column], 1.0, None, ax, {})
+        draw_risk_map(result._data, risks[column], 1.0, panels, ax, {})
+    return f"{drawn} {'pooled over' if by else 'by'} {names}" if others else drawn
+
+
+def _draw_effects(result: "pmi.Fit", figure: Any) -> str | None:
+    """Each that is of the areas, or of the areas and one other column."""
+    from pymc_icar.results._levels import effects_of
+    from pymc_icar.results._maps import panels_of
+
+    rows = {
+        effect.label: panels_of(effect.structures, None)
+        for effect in (effects_of(result._data) if result.terms else ())
+        if effect.structures[0].by_area and len(effect.structures) <= 2
+    }
+    if not rows:
+        return None
+    axes = _rows_of_maps(figure, [(f"{label}: mean", panels) for label, panels in rows.items()])
+    for label, ax in zip(rows, axes, strict=True):
+        result.plot_map(term=label, ax=ax)
+    return "map of the spatial effect" if list(rows) == ["phi"] else f"maps of {listing(rows)}"
 
 
 def _run(options: argparse.Namespace) -> None:
@@ -133,13 +173,11 @@ def _run(options: argparse.Namespace) -> None:
         )
     result = _fit(options)
     print(result)
-    if options.family != "gaussian":
-        _draw_risks(result, options.relative_to or "overall", figure)
-        drawn = "maps of the relative risks"
-    elif options.spatial != "none":
-        result.plot_map(ax=figure.subplots())
-        drawn = "map of the spatial effect"
+    if options.family == "gaussian":
+        drawn = _draw_effects(result, figure)
     else:
+        drawn = _draw_risks(result, options.relative_to or "overall", figure)
+    if drawn is None:
         print("\nThere is no spatial effect to draw.")
         return
     figure.savefig(options.output, dpi=150)
@@ -149,6 +187,8 @@ def _run(options: argparse.Namespace) -> None:
 def _main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(arguments)
+    if options.se is not None and options.se.isdecimal():  # Scripts may abbreviate --seed so.
+        options.seed, options.se = int(options.se), None
     if options.map is not None and options.formula is None:
         parser.error(f'give a formula after the map file, such as "{_EXAMPLE_FORMULA}"')
     if options.table is not None and options.area is None:

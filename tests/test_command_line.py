@@ -64,6 +64,32 @@ def test_a_table_is_joined_to_the_map_by_its_ids(arguments, options, capsys):
     assert repr(expected) in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("formula", "arguments", "drawn", "title"),
+    [
+        ("y ~ 1", "--se n", "map of the spatial effect", "Spatial effect: mean"),
+        ("y ~ icar(id):rw1(t)", "--se n", "maps of 'icar(id):rw1(t)'", "2002"),
+        slow("y ~ icar(id) + iid(id):rw1(t)", "--se n", "'icar(id)', 'iid(id):rw1(t)'", "2002"),
+        slow("y ~ icar(id):rw1(t)", "--family poisson", "risks by 't'", "2002"),
+        slow("y ~ iid(id):rw1(t) + ar1(old)", "--family poisson --spatial none", "pooled", "risk"),
+    ],
+)
+def test_terms_and_standard_errors(formula, arguments, drawn, title, tmp_path, capsys):
+    rows = pd.concat(ROWS.assign(t=2000 + k, y=ROWS["y"] + k, n=4) for k in range(3))
+    rows.to_csv("rows.csv", index=False)
+    joined = f"--table rows.csv --area id -o a.svg {arguments}"
+    assert _main(["areas.geojson", formula, *joined.split()]) == 0
+    printed = capsys.readouterr().out
+    assert drawn in printed.splitlines()[-1]
+    assert ("se=n" in printed) == ("--se" in arguments)
+    assert title in (tmp_path / "a.svg").read_text()
+
+
+def test_a_number_after_se_is_still_the_seed(capsys):
+    assert _main(["rows.geojson", "y ~ old", "--area", "id", "--spatial", "none", "--se", "1"]) == 0
+    assert "sigma2" in capsys.readouterr().out
+
+
 def test_without_an_effect_a_gaussian_fit_has_no_picture(tmp_path, capsys):
     assert _main(["rows.geojson", "y ~ old", "--area", "id", "--spatial", "none"]) == 0
     assert "no spatial effect to draw" in capsys.readouterr().out
@@ -75,7 +101,8 @@ def test_without_an_effect_a_gaussian_fit_has_no_picture(tmp_path, capsys):
     [
         ("--table rows.csv --area old", "a column of both the table and the map"),
         ("--table absent.csv --area id", "absent.csv"),
-        ("--table rows.csv --area id --spatial bym2", "not available for family='gaussian'"),
+        ("--table rows.csv --area id --spatial car --family poisson", "not available for family"),
+        ("--table rows.csv --area id --se n --family poisson", "implies its own"),
     ],
 )
 def test_mistakes_get_a_message(arguments, message, capsys):

@@ -1,6 +1,6 @@
 """One regression under several priors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,13 @@ import pandas as pd
 from pymc_icar import _html
 from pymc_icar._checks import check_prob
 from pymc_icar._messages import listing
+from pymc_icar.data._columns import checked_table
+from pymc_icar.data._effect_syntax import EffectTerm
+from pymc_icar.data._syntax import parse
 from pymc_icar.gaussian._car_priors import CAR_PRIORS
 from pymc_icar.gaussian._gamma import GammaPrior
 from pymc_icar.latent._families import Discrete, family_named
-from pymc_icar.latent._pc import PCPrior
+from pymc_icar.latent._pc import InSpreads, PCPrior
 from pymc_icar.regression._fit import fit
 from pymc_icar.results._fit import SUMMARY_FORMATS, Fit
 
@@ -23,10 +26,10 @@ _MORAN_DEFAULTS = {
     "wide": GammaPrior(noise=(0.01, 0.01), spatial=(0.5, 0.05)),
     "wider": GammaPrior(noise=(0.01, 0.01), spatial=(1, 1)),
 }
-_COUNT_DEFAULTS = {
+_PC_DEFAULTS = {
     "default": PCPrior(),
-    "narrow": PCPrior(sigma=(0.3, 0.01), overdispersion=(0.3, 0.01)),
-    "wide": PCPrior(sigma=(3, 0.01), overdispersion=(3, 0.01)),
+    "narrow": PCPrior(sigma=InSpreads((0.3, 0.01)), overdispersion=(0.3, 0.01)),
+    "wide": PCPrior(sigma=InSpreads((3.0, 0.01)), overdispersion=(3, 0.01)),
 }
 _MIXING_DEFAULTS = {"smooth": PCPrior(rho=(0.5, 1 / 3))}
 _PRECISIONS = ("tau", "tau_s", "tau_h", "alpha")
@@ -96,22 +99,37 @@ class PriorComparison:
         )
 
 
-def _default_priors(family_name: str, spatial: str) -> Any:
-    family = family_named(family_name)
+def _default_priors(terms: Sequence[EffectTerm], options: Mapping[str, Any]) -> Any:
+    family, spatial = (
+        family_named(options.get("family", "gaussian")),
+        options.get("spatial", "icar"),
+    )
     if spatial == "moran":
         return _MORAN_DEFAULTS
+    if spatial == "bym2" or any(call.kind == "bym2" for term in terms for call in term.calls):
+        return _PC_DEFAULTS | _MIXING_DEFAULTS
+    if terms or options.get("se") is not None or spatial == "leroux":
+        return _PC_DEFAULTS
     if not isinstance(family, Discrete):
-        priors: Any = _DEFAULTS.get(spatial)
-    elif spatial in ("icar", "leroux") or (spatial == "none" and family.dispersion):
-        priors = _COUNT_DEFAULTS
-    else:
-        priors = _COUNT_DEFAULTS | _MIXING_DEFAULTS if spatial == "bym2" else None
-    if priors is None:
-        raise ValueError(
-            f"There are no default priors to compare for family={family_name!r} with {spatial=}. "
-            "Choose another spatial effect, or give priors= a list or dict of them."
-        )
-    return priors
+        if spatial in _DEFAULTS:
+            return _DEFAULTS[spatial]
+    elif spatial == "icar" or (spatial == "none" and family.dispersion):
+        return _PC_DEFAULTS
+    raise ValueError(
+        f"There are no default priors to compare for family={family.name!r} with {spatial=}. "
+        "Choose another spatial effect, or give priors= a list or dict of them."
+    )
+
+
+def _check_not_by_label(priors: Mapping[Any, Any], terms: Sequence[EffectTerm]) -> None:
+    """One prior by label would pass for several named ones, each of them for every term."""
+    labels = {term.label.replace(" ", "") for term in terms}
+    for name, prior in priors.items():
+        if isinstance(prior, PCPrior) and str(name).replace(" ", "") in labels:
+            raise ValueError(
+                f"The keys of priors name the fits, and {name!r} is a term. Put each prior by "
+                f"label in a dict of its own: {{'default': 'pc', 'mine': {{{name!r}: ...}}}}."
+            )
 
 
 def compare_priors(
@@ -130,12 +148,12 @@ def compare_priors(
     formula, data, W
         As in :func:`fit`.
     priors : list or dict, optional
-        What :func:`fit` takes as `prior`; a dict names them. By default ``"reference"``,
-        ``"carbayes"`` and ``"best"``, as in Keefe, Ferreira & Franck (2019), or with
-        ``spatial="car"`` its four priors. Counts and binary outcomes get the ``"default"``
-        :class:`PCPrior`, a ``"narrow"`` and a ``"wide"`` one, and for ``"bym2"`` one that favours
-        a ``"smooth"`` effect. ``"moran"`` gets its ``"default"`` :class:`GammaPrior`, a ``"wide"``
-        and a ``"wider"`` one.
+        Each is what :func:`fit` takes as `prior`, which with terms may be a dict by label; a dict
+        of them names them. By default ``"reference"``, ``"carbayes"`` and ``"best"``, as in Keefe,
+        Ferreira & Franck (2019), or with ``spatial="car"`` its four priors. The models that take a
+        :class:`PCPrior` get the ``"default"``, a ``"narrow"`` and a ``"wide"`` one, scaled by a
+        Gaussian response's spread, and with a bym2 one that favours a ``"smooth"`` effect.
+        ``"moran"`` gets its ``"default"`` :class:`GammaPrior`, a ``"wide"`` and a ``"wider"`` one.
     prob : float
         The probability in each interval.
     **options
@@ -151,8 +169,9 @@ def compare_priors(
     check_prob(prob)
     if "prior" in options:
         raise TypeError("Give the priors to compare as a list, priors=[...].")
+    terms = parse(formula, list(checked_table(data, "data")[0]), quiet=True).effects
     if priors is None:
-        priors = _default_priors(options.get("family", "gaussian"), options.get("spatial", "icar"))
+        priors = _default_priors(terms, options)
     if isinstance(priors, list | tuple):
         priors = {str(prior): prior for prior in priors}
     if not isinstance(priors, Mapping) or not priors:
@@ -160,6 +179,7 @@ def compare_priors(
             f"priors must be a list or dict of priors, such as [{listing(_DEFAULTS['icar'])}], not "
             f"{priors!r}. Leave it out for the model's default set."
         )
+    _check_not_by_label(priors, terms)
     # The fits stay alive, and so share one decomposition of the graph.
     fits = {name: fit(formula, data, W, prior=prior, **options) for name, prior in priors.items()}
     return PriorComparison(fits, prob)

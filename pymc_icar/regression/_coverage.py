@@ -17,6 +17,7 @@ from pymc_icar._workers import check_jobs
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.graph._use import warn_if_disconnected
 from pymc_icar.latent._families import Discrete, family_named
+from pymc_icar.regression._fit import has_terms
 from pymc_icar.regression._parameters import (
     MORAN_KEYWORDS,
     checked_moran,
@@ -25,7 +26,7 @@ from pymc_icar.regression._parameters import (
 )
 from pymc_icar.regression._replicates import EFFECT_VARIANCE, Analysis, Outcome, outcomes
 from pymc_icar.regression._suppressed import checked_range
-from pymc_icar.regression._truth import Truth
+from pymc_icar.regression._truth import Truth, kinds_on_graph
 
 _FIT_KEYWORDS = ("spatial", "method", "prior", "engine", "draws", "chains", "tune")
 _COUNT_KEYWORDS = ("family", "suppressed")
@@ -43,7 +44,7 @@ def _names(argument: str, given: Any, known: Collection[str]) -> list[str]:
 
 def _check_family(label: str, name: str, truth: Truth) -> None:
     family, true = family_named(name), truth.family
-    if family is not true and not (family.log_exposure and true.log_exposure):
+    if name != true.name and not (family.log_exposure and true.log_exposure):
         raise ValueError(
             f"fits[{label!r}] has family={name!r}, whose coefficients or trials are not those of "
             f"{true.name!r}. Only 'poisson' and 'negative_binomial' can stand in for each other."
@@ -103,8 +104,9 @@ def _analyses(truth: Truth, fits: Any, parameters: Any, prob: float, hpd: Any) -
     for label, given in fits.items():
         options = _options(label, given, truth)
         # In another model, sigma2 and the like mean something else.
-        model = {"family": truth.family.name, "spatial": truth.spatial} | truth.moran
-        same = model.items() <= options.items()
+        kinds = [kinds_on_graph(truth.data, each) for each in (truth.spatial, options["spatial"])]
+        model = {"family": truth.family.name} | truth.moran
+        same = kinds[0] == kinds[1] and model.items() <= options.items()
         names = [name for name in wanted if same or name.startswith("beta[")]
         if not names:
             raise ValueError(
@@ -174,8 +176,8 @@ def coverage(
     beta: Any,
     sigma2: float | None = None,
     tau: float | None = None,
-    sigma: float | None = None,
-    rho: float | None = None,
+    sigma: float | Mapping[str, float] | None = None,
+    rho: float | tuple[float, float] | Mapping[str, Any] | None = None,
     alpha: float | None = None,
     tau_s: float | None = None,
     tau_h: float | None = None,
@@ -185,6 +187,7 @@ def coverage(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    se: Any = None,
     suppressed: tuple[int, int] | None = None,
     attractive: int | str = 50,
     repulsive: int | str = 0,
@@ -206,17 +209,18 @@ def coverage(
 
     Parameters
     ----------
-    formula, data, W, area, weights, offset, trials, suppressed
+    formula, data, W, area, weights, offset, trials, se, suppressed
         The design, as in :func:`simulate`.
     family, spatial, attractive, repulsive, heterogeneity
         The true model.
     beta, sigma2, tau, sigma, rho, alpha, tau_s, tau_h
-        Those of these parameters that it has.
+        Those of these parameters that it has; with terms, `sigma` and `rho` are dicts by label.
     fits : dict, optional
         From a name to keywords of :func:`fit`: any of `spatial`, `method`, `prior`, `engine`,
         `draws`, `chains`, `tune` and those of the Moran basis, and for counts `family` and
-        `suppressed`. All see the same data sets. By default the true model is fitted in the
-        default way. Of another model, only the coefficients are studied.
+        `suppressed`. All see the same data sets, and have the formula's terms and `se`. By default
+        the true model is fitted in the default way. Of another model, only the coefficients are
+        studied.
     parameters : list of str, optional
         Rows of a summary, by default all of them; fewer take less time. The Gaussian ICAR model
         also has ``"sigma2/tau"``, the variance of its effect.
@@ -258,8 +262,9 @@ def coverage(
     analyses, known = _analyses(truth, fits, parameters, prob, hpd), _true_values(truth)
     floats = 50 * int(replicates) * sum(len(each.hpd) for each in analyses)
     require_floats(floats, f"Keeping the results of {replicates:,} data sets", "Ask for fewer.")
-    effects = {spatial, *(each.options["spatial"] for each in analyses)}
-    if isinstance(truth.family, Discrete) and "icar" in effects:
+    spatials = {spatial, *(each.options["spatial"] for each in analyses)}
+    has_icar = any("icar" in kinds_on_graph(truth.data, each) for each in spatials)
+    if has_icar and (isinstance(truth.family, Discrete) or has_terms(truth.data, family, "icar")):
         warn_if_disconnected(truth.data.graph)
 
     results: list[list[Outcome]] = [[] for _ in analyses]

@@ -1,6 +1,6 @@
 """Draws of each model's spatial effect at given parameters, with no matrix of areas by areas."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,12 +8,14 @@ import numpy as np
 
 from pymc_icar.cholesky._factor import Factor, NotPositiveDefinite
 from pymc_icar.data._data import RegressionData
+from pymc_icar.data._effects import Effect
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.graph._spectrum import run_sparse
 from pymc_icar.models._moran import basis_of
+from pymc_icar.models._term_algebra import EffectPrior
 
 Field = Callable[[np.random.Generator], np.ndarray]
-"""Draws one value an area."""
+"""Draws one value an area, or for terms one a row of the table."""
 
 
 def unit_icar(laplacian: Laplacian, rng: np.random.Generator) -> np.ndarray:
@@ -77,3 +79,19 @@ def field_of(
     if spatial == "moran":
         return _moran(data, scalars, options)
     return lambda _: np.zeros(laplacian.n)
+
+
+def sum_of_effects(
+    effects: Sequence[Effect], laplacian: Laplacian, scalars: Mapping[str, float]
+) -> Field:
+    """Each effect is factorised once, here."""
+    priors = [EffectPrior(effect, laplacian).at(scalars) for effect in effects]
+
+    def draw(rng: np.random.Generator) -> np.ndarray:
+        total = np.zeros(len(effects[0].codes))
+        for effect, prior in zip(effects, priors, strict=True):
+            levels = prior.draw(np.zeros(effect.size), 1, rng)[:, 0]
+            total += scalars[effect.sigma] * effect.multipliers * levels[effect.codes]
+        return total
+
+    return draw

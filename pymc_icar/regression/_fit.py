@@ -10,13 +10,13 @@ from pymc_icar._checks import check_choice, check_count
 from pymc_icar._memory import require_floats
 from pymc_icar._messages import listing
 from pymc_icar._progress import obeys_progressbar
-from pymc_icar.data._data import prepare
+from pymc_icar.data._data import RegressionData, prepare
 from pymc_icar.engines._choice import ENGINES
 from pymc_icar.latent._families import Family, family_named
 from pymc_icar.regression._suppressed import checked_range
 from pymc_icar.results._diagnostics import warn_if_unreliable
 from pymc_icar.results._fit import Fit
-from pymc_icar.results._solved import Request
+from pymc_icar.results._solved import Request, Solved
 
 # The module whose solve() fits each model; imported late, since some need PyMC.
 _GAUSSIAN = {"icar": "_icar", "car": "_car", "none": "_icar", "moran": "_moran"}
@@ -36,7 +36,7 @@ _OWN_KEYWORDS: dict[str, dict[str, Any]] = {
 }
 
 
-def _solver(spatial: str, family: str) -> str:
+def _check_model(spatial: str, family: str) -> None:
     check_choice("spatial", spatial, {name: None for each in _SOLVERS.values() for name in each})
     if spatial not in _SOLVERS[family]:
         families = [name for name, models in _SOLVERS.items() if spatial in models]
@@ -44,7 +44,6 @@ def _solver(spatial: str, family: str) -> str:
             f"spatial={spatial!r} is not available for family={family!r}, only for "
             f"{listing(families)}. For this family choose from {listing(_SOLVERS[family])}."
         )
-    return _SOLVERS[family][spatial]
 
 
 def _own_options(spatial: str, **given: Any) -> dict[str, Any]:
@@ -61,6 +60,21 @@ def check_known_noise(se: Any, family: Family) -> None:
             f"se= gives the standard errors of a Gaussian response, and family={family.name!r} "
             "implies its own. Drop one of the two."
         )
+
+
+def has_terms(data: RegressionData, family: str, spatial: str) -> bool:
+    """Whether it is a model of any number of effects, each with its sigma."""
+    stated = bool(data.table.effects) or "se" in data.sources
+    return stated or _SOLVERS[family].get(spatial) == "_terms"
+
+
+def solve(data: RegressionData, request: Request) -> Solved:
+    family, spatial = request.family.name, request.spatial
+    solver = "_terms" if has_terms(data, family, spatial) else _SOLVERS[family][spatial]
+    solved: Solved = import_module(f"pymc_icar.models.{solver}").solve(data, request)
+    if solved.chained:
+        warn_if_unreliable(solved.columns(), solved.stats, solved.has_exact)
+    return solved
 
 
 @obeys_progressbar
@@ -197,7 +211,7 @@ def fit(
     ['beta[Intercept]', 'beta[x]', 'sigma2', 'tau']
     """
     distribution = family_named(family)
-    solver = _solver(spatial, family)
+    _check_model(spatial, family)
     options = _own_options(
         spatial,
         attractive=attractive,
@@ -241,15 +255,11 @@ def fit(
         suppressed,
         se,
     )
-    if regression.table.effects or se is not None:
-        solver = "_terms"
     regression = replace(regression, fractional=bool(fractional))
     require_floats(
         4 * int(chains) * int(draws) * (len(regression.coefficients) + 4),
         f"Keeping {chains:,} x {draws:,} draws",
         "Ask for fewer draws.",
     )
-    solved = import_module(f"pymc_icar.models.{solver}").solve(regression, request)
-    if solved.chained:
-        warn_if_unreliable(solved.columns(), solved.stats, solved.has_exact)
+    solved = solve(regression, request)
     return Fit(solved, solved.effects_seed or int(rng.integers(2**63)))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_icar._checks import check_choice
 from pymc_icar._messages import listing
+from pymc_icar.data._effects import ONE_EFFECT
 from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.latent._families import Discrete, Family
 from pymc_icar.models._moran import check_options
@@ -17,6 +17,7 @@ from pymc_icar.regression._fit import fit
 
 MORAN_KEYWORDS = ("attractive", "repulsive", "heterogeneity")
 _GAUSSIAN = {"icar": ["tau"], "car": ["rho"], "none": [], "moran": ["tau_s"]}
+_GAUSSIAN |= {"bym2": ["sigma", "rho"], "leroux": ["sigma", "rho"]}
 _COUNTS = {
     "icar": ["sigma"],
     "bym2": ["sigma", "rho"],
@@ -55,23 +56,27 @@ def _names(family: Family, spatial: str, heterogeneity: bool) -> list[str]:
 
 def _owner(name: str, family: Family, spatial: str) -> str:
     """Where a parameter belongs that this model lacks."""
+    if name == "sigma" and not isinstance(family, Discrete):
+        return "counts, and to Gaussian models with terms, se=, 'bym2' or 'leroux'"
     if models := [model for model, names in effects_of(family).items() if name in names]:
         return f"spatial={' or '.join(map(repr, models))}, not {spatial!r}"
     if name == "tau_h":
         return "counts with spatial='moran' and heterogeneity=True"
-    owners = {"alpha": "family='negative_binomial'", "sigma": "counts and binary outcomes"}
-    return f"{owners.get(name, 'the Gaussian family')}, not family={family.name!r}"
+    owner = "family='negative_binomial'" if name == "alpha" else "the Gaussian family"
+    return f"{owner}, not family={family.name!r}"
 
 
-def _value(name: str, value: Any, spatial: str, graph: ArealGraph) -> float:
+def checked_value(name: str, value: Any, graph: ArealGraph, kind: str = "") -> float:
+    """`name` is a row of a summary, and `kind` that of the effect whose rho it is."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
-    if name != "rho":
-        owner = "family='negative_binomial'" if name == "alpha" else f"{spatial=}"
-        valid, meaning = 0 < number < np.inf, f"a positive number for {owner}"
-    elif spatial == "bym2":
-        valid, meaning = 0 <= number <= 1, "a share from 0 to 1 for spatial='bym2'"
-    elif spatial == "leroux":
-        valid, meaning = 0 <= number < 1, "at least 0 and below 1 for spatial='leroux'"
+    if not name.startswith("rho"):
+        valid, meaning = 0 < number < np.inf, "a positive number"
+    elif kind == "bym2":
+        valid, meaning = 0 <= number <= 1, "a share from 0 to 1 for 'bym2'"
+    elif kind == "leroux":
+        valid, meaning = 0 <= number < 1, "at least 0 and below 1 for 'leroux'"
+    elif kind == "ar1":
+        valid, meaning = -1 < number < 1, "strictly between -1 and 1 for 'ar1'"
     else:
         low, high = graph.rho_range
         valid = low < number < high
@@ -82,11 +87,17 @@ def _value(name: str, value: Any, spatial: str, graph: ArealGraph) -> float:
     return number
 
 
+def _unlabelled(name: str, value: Any) -> Any:
+    """The one effect may be named, as in a model with terms."""
+    by_label = name in ("sigma", "rho") and isinstance(value, Mapping | pd.Series)
+    keys = list(value.keys()) if by_label else []
+    return value[keys[0]] if keys in ([ONE_EFFECT], [name]) else value
+
+
 def checked_scalars(
     family: Family, spatial: str, heterogeneity: bool, graph: ArealGraph, given: Mapping[str, Any]
 ) -> dict[str, float]:
     """`given` has every model's parameters, with None for those that were left out."""
-    check_choice("spatial", spatial, effects_of(family))
     names = _names(family, spatial, heterogeneity)
     for name, value in given.items():
         if value is not None and name not in names:
@@ -94,7 +105,9 @@ def checked_scalars(
                 f"{name}= belongs to {_owner(name, family, spatial)}. This model has "
                 f"{listing(['beta', *names])}. Drop {name}=, or change the model."
             )
-    return {name: _value(name, given[name], spatial, graph) for name in names}
+    return {
+        name: checked_value(name, _unlabelled(name, given[name]), graph, spatial) for name in names
+    }
 
 
 def checked_coefficients(beta: Any, names: list[str]) -> np.ndarray:

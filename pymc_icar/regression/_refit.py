@@ -1,54 +1,37 @@
-"""A call of fit() on a design that is already coded, for a response that has no column."""
+"""A fit of a simulated response, on a design that is already prepared."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_icar.data._data import RegressionData
-from pymc_icar.graph._areal import ArealGraph
-from pymc_icar.regression._fit import fit
-from pymc_icar.results._fit import Fit
+from pymc_icar.engines._rows import Rows
+from pymc_icar.latent._families import family_named
+from pymc_icar.regression._fit import solve
+from pymc_icar.regression._parameters import MORAN_KEYWORDS
+from pymc_icar.results._solved import Request, Solved
 
 
-def numbered_graph(data: RegressionData) -> ArealGraph:
-    """Without ids or shapes, so that a row's area is a position."""
-    return ArealGraph(data.graph.adjacency)
+def _with_fitted_rows(data: RegressionData, suppressed: tuple[int, int] | None) -> RegressionData:
+    """Which counts are suppressed differs between data sets, and a fit may leave them out."""
+    table, known = data.table, ~np.isnan(data.responses)
+    if not known.any():
+        raise ValueError("The response is missing in every row. Narrow the range of suppressed=.")
+    fitted = np.flatnonzero(known | bool(suppressed))
+    fitted = fitted[np.argsort(table.area[fitted], kind="stable")]
+    rows = Rows(data.rows.laplacian, table.area[fitted], table.weights[fitted])
+    return replace(data, fitted=fitted, rows=rows, suppressed=suppressed)
 
 
-def _quotable(names: list[str]) -> list[str]:
-    """Distinct names for backticks, as near as they can be to these, which errors then cite."""
-    result: list[str] = []
-    for name in names:
-        name = name.replace("`", "")
-        while name in result:
-            name += "_"
-        result.append(name)
-    return result
-
-
-def refit(data: RegressionData, options: Mapping[str, Any], rng: np.random.Generator) -> Fit:
-    """Its coefficients are in the order of `data`'s, but may be spelt otherwise.
-
-    The user's formula will not do: its left side may be arithmetic, and `.` takes in any column.
-    """
-    rows = data.table
-    *columns, response = _quotable([*data.coefficients, data.response])
-    table = pd.DataFrame(np.column_stack([rows.X, data.responses]), rows.index)
-    table.columns = pd.Index([*columns, response])
-    terms = [f"`{name}`" for name in columns]
-    has_intercept = columns[:1] == ["Intercept"] and (rows.X[:, 0] == 1).all()
-    terms = ["1", *terms[1:]] if has_intercept else ["0", *terms]
-    return fit(
-        f"`{response}` ~ {' + '.join(terms)}",
-        table,
-        numbered_graph(data),
-        area=rows.area,
-        weights=rows.weights if "weights" in data.sources else None,
-        offset=rows.offset if data.has_offset else None,
-        trials=rows.trials,
-        random_seed=rng,
-        progressbar=False,
-        **options,
+def refit(data: RegressionData, options: Mapping[str, Any], rng: np.random.Generator) -> Solved:
+    """`options` are checked keywords of fit()."""
+    request = Request(
+        family=family_named(options["family"]),
+        shape=(options["chains"], options["draws"]),
+        rng=rng,
+        options={name: options[name] for name in MORAN_KEYWORDS if name in options},
+        **{name: options[name] for name in ("spatial", "method", "prior", "engine", "tune")},
     )
+    return solve(_with_fitted_rows(data, options.get("suppressed")), request)

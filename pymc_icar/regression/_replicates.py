@@ -15,7 +15,8 @@ from pymc_icar.graph._areal import ArealGraph
 from pymc_icar.graph._use import warn_if_disconnected
 from pymc_icar.latent._families import Gaussian
 from pymc_icar.models import _car, _icar
-from pymc_icar.regression._refit import numbered_graph, refit
+from pymc_icar.regression._fit import has_terms
+from pymc_icar.regression._refit import refit
 from pymc_icar.regression._truth import Truth
 from pymc_icar.results._diagnostics import warn_if_unreliable
 from pymc_icar.results._solved import Request
@@ -35,7 +36,7 @@ class Outcome(NamedTuple):
 
 def _graph_warnings(data: RegressionData) -> list[str]:
     with collected_warnings() as messages:
-        warn_if_disconnected(numbered_graph(data))
+        warn_if_disconnected(data.graph)
     return messages
 
 
@@ -50,18 +51,16 @@ class Analysis:
     """The parameters wanted, and whether each gets the shortest interval."""
     prob: float
 
-    @property
-    def through_fit(self) -> bool:
-        """Otherwise it is a Gaussian model, whose solve takes less time than reading a formula."""
-        return self.options["family"] != "gaussian" or self.options["spatial"] == "moran"
+    def through_fit(self, data: RegressionData) -> bool:
+        """Otherwise it is a Gaussian model that needs no draws, and may have sigma2/tau."""
+        family, spatial = self.options["family"], self.options["spatial"]
+        return family != "gaussian" or spatial == "moran" or has_terms(data, family, spatial)
 
     def _fitted(self, data: RegressionData, rng: np.random.Generator) -> dict[str, Any]:
         """What a summary is made from, without its diagnostics."""
-        solved = refit(data, self.options, rng)._solved
+        solved = refit(data, self.options, rng)
         columns = solved.columns()
-        names = [f"beta[{name}]" for name in data.coefficients]
-        names += list(columns)[len(names) :]
-        return dict(zip(names, solved.quantiles() or columns.values(), strict=True))
+        return dict(zip(columns, solved.quantiles() or columns.values(), strict=True))
 
     def _solved(self, data: RegressionData, rng: np.random.Generator) -> dict[str, Any]:
         options = dict(self.options)
@@ -88,7 +87,7 @@ class Analysis:
         values, error = np.full((len(self.hpd), 3), np.nan), ""
         with collected_warnings() as messages, showing(False):
             try:
-                marginals = (self._fitted if self.through_fit else self._solved)(data, rng)
+                marginals = (self._fitted if self.through_fit(data) else self._solved)(data, rng)
                 found = [
                     estimate_and_interval(marginals[name], self.prob, hpd)
                     for name, hpd in self.hpd.items()
@@ -99,7 +98,7 @@ class Analysis:
             except (ValueError, ArithmeticError) as failure:
                 error = str(failure) or repr(failure)
         # The study gives those once. Counted, they would hide how often the data were at fault.
-        of_graph = _graph_warnings(data) if messages and self.through_fit else []
+        of_graph = _graph_warnings(data) if messages and self.through_fit(data) else []
         own = dict.fromkeys(each for each in messages if each not in of_graph)
         return Outcome(values, error, tuple(own))
 

@@ -9,7 +9,8 @@ import pytest
 from matplotlib import pyplot as plt
 
 import pymc_icar as pmi
-from pymc_icar.regression import _refit
+from pymc_icar.regression import _replicates
+from pymc_icar.regression._refit import refit
 from tests import cases
 from tests.marks import slow
 
@@ -41,11 +42,11 @@ def calls(monkeypatch):
     """The keywords of each fit of a study, with its generator as it was at the start."""
     seen = []
 
-    def noted(*arguments, **options):
-        seen.append(copy.deepcopy(options))
-        return pmi.fit(*arguments, **options)
+    def noted(data, options, rng):
+        seen.append(options | {"random_seed": copy.deepcopy(rng)})
+        return refit(data, options, rng)
 
-    monkeypatch.setattr(_refit, "fit", noted)
+    monkeypatch.setattr(_replicates, "refit", noted)
     return seen
 
 

@@ -235,7 +235,7 @@ def test_other_processes_change_nothing(backend, tmp_path):
         ({"fits": ["spm"]}, "fits must be a dict"),
         ({"fits": {"method": "spm"}}, r"fits\['method'\] must be a dict"),
         ({"fits": {"a": {"family": "poisson"}}}, "some of the keys"),
-        ({"fits": {"a": {"spatial": "bym2"}}}, "Choose from 'icar', 'car', 'none'"),
+        ({"fits": {"a": {"spatial": "sar"}}}, "Choose from 'icar', 'car', 'none'"),
         ({"fits": {"a": {"draws": 0}}}, "draws must be"),
         ({"fits": {"a": {"spatial": "none"}}, "parameters": ["tau"]}, "nothing to study"),
         ({"fits": {"a": {"method": "ml"}}, "replicates": 500}, "first 20 data sets: method='ml'"),

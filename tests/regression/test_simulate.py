@@ -123,7 +123,7 @@ TWICE = pd.DataFrame({"x": np.arange(32.0), "area": np.arange(32) % 16})
         ({"tau": None}, "tau must be a positive number"),
         ({"rho": 0.1}, "rho= belongs to spatial='car'"),
         ({"spatial": "none"}, "tau= belongs to spatial='icar'"),
-        ({"spatial": "bym2"}, "Choose from 'icar', 'car', 'none'"),
+        ({"spatial": "sar"}, "Choose from 'icar', 'car', 'none'"),
         (CAR | {"rho": 0.31}, "rho_range, -0.309017 to 0.309017"),
         (CAR | {"rho": 0.1, "table": TWICE, "area": "area"}, "several rows"),
         ({"replicates": 0}, "replicates must be a whole number"),
