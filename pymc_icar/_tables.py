@@ -17,7 +17,7 @@ def _from_polars(column: Any) -> Any:
     """Without pyarrow, which polars needs for to_pandas and users may not have."""
     polars = sys.modules["polars"]
     if column.dtype == polars.Enum:
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if column.dtype == polars.Categorical:
         return pd.Categorical(column.to_list())
     if zone := getattr(column.dtype, "time_zone", None):

@@ -11,7 +11,8 @@ from scipy.special import logsumexp, ndtr, ndtri, softmax
 from scipy.stats import qmc
 
 _KNOTS = np.linspace(-2.4, 2.4, 9)
-_WIDENING = 1.25
+_WIDENING = 1.2
+_SCOUTS, _SCOUTED = 0.2, 3.0
 _LEAST_EFFECTIVE_SHARE = 0.1
 _CANDIDATES = 1024
 
@@ -27,7 +28,11 @@ def even_normals(axes: int, count: int) -> np.ndarray:
 
 
 class Proposal:
-    """A Gaussian copula, widened. `quantiles` has a row an axis, at the normal scores `_KNOTS`."""
+    """A Gaussian copula, widened. `quantiles` has a row an axis, at the normal scores `_KNOTS`.
+
+    A share of its points are scouts, moved far along the regression on one axis: where one term can
+    stand in for another, a thin ridge runs out that way.
+    """
 
     def __init__(self, quantiles: np.ndarray, correlation: np.ndarray) -> None:
         self._splines = [make_interp_spline(_KNOTS, each, k=1) for each in quantiles]
@@ -40,9 +45,14 @@ class Proposal:
 
     def points(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """A row each, and their log densities."""
-        normals = even_normals(len(self._root), count)
+        axes = len(self._root)
+        even, moves = even_normals(axes + 1, count), _SCOUTED / _WIDENING * self._root
+        moves = np.vstack([moves, -moves, np.zeros(axes)])
+        shares = np.append(np.full(2 * axes, _SCOUTS / (2 * axes)), 1 - _SCOUTS)
+        normals = even[:, 1:] + moves[np.searchsorted(np.cumsum(shares)[:-1], ndtr(even[:, 0]))]
         scores = list(zip(self._splines, self._root @ normals.T, strict=True))
-        log_density = -(normals**2).sum(axis=1) / 2 - sum(np.log(f(z, 1)) for f, z in scores)
+        log_density = np.log(np.exp(-cdist(normals, moves, "sqeuclidean") / 2) @ shares)
+        log_density -= sum(np.log(f(z, 1)) for f, z in scores)
         log_density -= np.log(np.sqrt(2 * np.pi) * np.diagonal(self._root)).sum()
         return np.column_stack([f(z) for f, z in scores]), log_density
 

@@ -6,15 +6,16 @@ are chosen. The surrogate has not seen them, so what they change is the estimate
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from pymc_icar.latent._cloud import Cloud, Proposal
+from pymc_icar.latent._cloud import Cloud, Proposal, even_normals
 from pymc_icar.latent._search import Mode, Point, Surface
 from pymc_icar.latent._surrogate import Bend, Surrogate, noise_at
 
 _PROBABILITIES = np.array([0.025, 0.5, 0.975])
-_SETTLED, _GOOD_ENOUGH = 0.01, 0.02
+_SETTLED, _GOOD_ENOUGH = 0.006, 0.015
 _MOST_ROUNDS, _MOST_ATTEMPTS = 20, 3
 _CANDIDATES, _SMALL_CLOUD, _LARGE_CLOUD = 512, 2**12, 2**15
 _SLACK = 5.0
@@ -22,15 +23,19 @@ _DEPTH_OF_A_FAILURE = 40.0
 
 
 class Scatter:
+    cloud: Cloud
+    _surrogate: Surrogate | None = None
+
     def __init__(self, surface: Surface, modes: Sequence[Mode], nodes: int) -> None:
         self._surface, self._axes = surface, surface.model.hyperparameters
         mode, d = modes[0], len(self._axes)
-        self._bend, self._first_sites = Bend(self._axes, mode.hyper), mode.sites
+        self._first_sites = mode.sites
         self._hyper, self._heights = np.zeros((0, d)), np.zeros(0)
         self._sites: dict[int, np.ndarray] = {}
         self._proposal = Proposal.normal(mode.hyper, mode.covariance)
         self._spread = self._proposal.points(_CANDIDATES)[0]
-        self._visit(self._spread[: (d + 1) * (d + 2) // 2 + d], _SLACK)
+        first = even_normals(d, (d + 1) * (d + 2) // 2 + d) @ np.linalg.cholesky(mode.covariance).T
+        self._visit(mode.hyper + 1.2 * first, _SLACK)
         self._learn()
         for _ in range(_MOST_ATTEMPTS):
             self._settle()
@@ -58,12 +63,13 @@ class Scatter:
         return np.clip(hyper, *self._surface.bounds)
 
     def _log_prior(self, hyper: np.ndarray) -> np.ndarray:
-        return sum(each.log_prior(x) for each, x in zip(self._axes, hyper.T, strict=True))
+        return np.sum([each.log_prior(x) for each, x in zip(self._axes, hyper.T, strict=True)], 0)
 
     def _standardiser(self) -> Callable[[np.ndarray], np.ndarray]:
-        bent = self._bend(self._spread)
+        bend = Bend(self._axes, self._inside(self._spread))
+        bent = bend(self._spread)
         centre, sd = bent.mean(axis=0), np.maximum(bent.std(axis=0), 1e-6)
-        return lambda hyper: (self._bend(self._inside(hyper)) - centre) / sd
+        return lambda hyper: (bend(self._inside(hyper)) - centre) / sd
 
     def _visit(self, hyper: np.ndarray, slack: float) -> list[Point]:
         hyper, standard = self._inside(hyper), self._standardiser()
@@ -86,13 +92,14 @@ class Scatter:
         design = np.column_stack([np.ones(len(nearest)), gaps[nearest]])
         ridge = np.diag([0.0, *[0.1] * gaps.shape[1]])
         shares = np.linalg.solve(design.T @ design + ridge, design.T)[0]
-        guess = sum(share * sites[k] for share, k in zip(shares, nearest, strict=True))
+        guess: Any = sum(share * sites[k] for share, k in zip(shares, nearest, strict=True))
         return np.where(guess[0] > sites[nearest[0]][0] / 3, guess, sites[nearest[0]])
 
     def _noise(self, heights: np.ndarray) -> np.ndarray:
         return noise_at(self._heights.max() - heights - len(self._axes) / 2 - 2)
 
     def _height(self, hyper: np.ndarray) -> np.ndarray:
+        assert self._surrogate is not None
         return self._surrogate.mean(self._standard(hyper)) + self._log_prior(hyper)
 
     def _learn(self) -> np.ndarray:
@@ -100,8 +107,8 @@ class Scatter:
         if not np.isfinite(top := self._heights.max()):
             raise np.linalg.LinAlgError("Every sweep near the mode broke down.")
         heights = np.where(np.isfinite(self._heights), self._heights, top - _DEPTH_OF_A_FAILURE)
-        before = self._proposal.cloud(self._height, _SMALL_CLOUD) if self._learnt else None
-        self._standard, self._learnt = self._standardiser(), True
+        before = self._proposal.cloud(self._height, _SMALL_CLOUD) if self._surrogate else None
+        self._standard = self._standardiser()
         evidence = heights - self._log_prior(self._hyper)
         self._surrogate = Surrogate(self._standard(self._hyper), evidence, self._noise(heights))
         self.cloud = self._proposal.cloud(self._height, _SMALL_CLOUD)
@@ -109,8 +116,6 @@ class Scatter:
         self._proposal = self.cloud.tempered().proposal()
         self._spread = self._proposal.points(_CANDIDATES)[0]
         return moves
-
-    _learnt = False
 
     def _difference(self, one: Cloud, other: Cloud) -> np.ndarray:
         """On the scale of a standard deviation or a share."""
@@ -123,6 +128,7 @@ class Scatter:
 
     def _most_telling(self, count: int) -> np.ndarray:
         """Each is chosen as if those before it were known. Tails count, since quantiles do."""
+        assert self._surrogate is not None
         heights = self._height(self._spread)
         covariance, chosen = self._surrogate.covariance(self._standard(self._spread)), []
         noise = self._noise(heights) ** 2

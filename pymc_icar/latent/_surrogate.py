@@ -16,25 +16,25 @@ from pymc_icar._memory import chunks
 from pymc_icar.latent._hyperparameters import Hyperparameter
 
 _QUADRATIC_SD = 10.0
-_LENGTHS, _COUPLINGS, _AMPLITUDES = (1.5, 2.5, 4.0), (0.1, 0.5, 3.0), (0.3, 1.0, 3.0, 10.0, 30.0)
+_LENGTHS, _COUPLINGS, _AMPLITUDES = (1.5, 2.5, 4.0), (0.1, 0.5, 3.0), (1.0, 3.0, 10.0, 30.0, 100.0)
 _LEAST_NOISE = 0.01
 
 
 class Bend:
-    """From the line to u. `mode` says where on each axis the data have their say."""
+    """From the line to u, for a posterior of about these points."""
 
-    def __init__(self, hyperparameters: Sequence[Hyperparameter], mode: np.ndarray) -> None:
+    def __init__(self, hyperparameters: Sequence[Hyperparameter], points: np.ndarray) -> None:
         self._low, self._high, self._sharpness = np.transpose(
-            [self._ends(each, at) for each, at in zip(hyperparameters, mode, strict=True)]
+            [self._ends(each.tail, x) for each, x in zip(hyperparameters, points.T, strict=True)]
         )
 
     @staticmethod
-    def _ends(hyperparameter: Hyperparameter, mode: float) -> tuple[float, float, float]:
-        if hyperparameter.tail:
-            # The evidence is a smooth function of a variance near zero.
-            near, far = mode + 0.7 * hyperparameter.tail, mode - 50 * hyperparameter.tail
-            return min(near, far), max(near, far), 2.0
-        return min(mode, 0) - 2, max(mode, 0) + 2, 1.0
+    def _ends(tail: int, x: np.ndarray) -> tuple[float, float, float]:
+        if tail:
+            # Below the bend u is the variance, in which two terms trade along a straight line.
+            bend = np.quantile(x, 0.5 - 0.3 * tail)
+            return min(bend, bend - 50 * tail), max(bend, bend - 50 * tail), 2.0
+        return min(np.median(x), 0) - 2, max(np.median(x), 0) + 2, 1.0
 
     def __call__(self, hyper: np.ndarray) -> np.ndarray:
         low, high = (self._sharpness * (hyper - end) for end in (self._low, self._high))

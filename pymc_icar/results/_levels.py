@@ -120,7 +120,8 @@ def grouping(data: RegressionData, by: Any) -> Grouping:
     if not names or any(name not in known for name in names):
         raise ValueError(f"by={by!r} must name some of the effects' columns, {listing(known, 20)}.")
     structures, codes = zip(*(known[name] for name in names), strict=True)
-    return Grouping(structures, np.ravel_multi_index(codes, [len(s.levels) for s in structures]))
+    shape = [len(each.levels) for each in structures]
+    return Grouping(structures, np.asarray(np.ravel_multi_index(codes, shape)))
 
 
 def table_by_level(
