@@ -54,7 +54,7 @@ class Scatter:
     def _settle(self) -> None:
         calm = 0
         for _ in range(_MOST_ROUNDS):
-            self._visit(self._most_telling(len(self._axes) + 4), _SLACK)
+            self._visit(self._most_telling(max(8, len(self._axes) ** 2 // 3)), _SLACK)
             calm = calm + 1 if self._learn().max() < _SETTLED else 0
             if calm == 2:
                 return

@@ -70,7 +70,12 @@ class Surrogate:
     def _local(first: np.ndarray, second: np.ndarray, length: float, coupling: float) -> np.ndarray:
         kernel = np.ones((len(first), len(second)))
         for one, other in zip(first.T / length, second.T / length, strict=True):
-            kernel *= 1 + coupling * np.exp(-(np.subtract.outer(one, other) ** 2) / 2)
+            # In place, since this is most of the time that a small model takes.
+            factor = np.subtract.outer(one / np.sqrt(2), other / np.sqrt(2))
+            factor *= factor
+            np.exp(np.subtract(np.log(coupling), factor, factor), factor)
+            factor += 1
+            kernel *= factor
         return kernel / (coupling * (1 + coupling) ** (first.shape[1] - 1))
 
     def _kernel(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

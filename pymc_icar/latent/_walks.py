@@ -3,9 +3,11 @@
 D takes differences of that order, so a walk is orthogonal to the polynomials of lower degree.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import matmul_toeplitz
+from scipy.linalg import block_diag, matmul_toeplitz
 
 ORDERS = {"rw1": 1, "rw2": 2}
 
@@ -46,6 +48,7 @@ def walk_root(periods: int, order: int) -> np.ndarray:
     return (directions.T * signs / lengths)[:, ::-1] / np.sqrt(scaling_factor(periods, order))
 
 
+@lru_cache(256)
 def wavelets(length: int, order: int) -> sp.csr_array:
     """Orthonormal columns that span the complement of the polynomials, with few entries a row.
 
@@ -55,7 +58,7 @@ def wavelets(length: int, order: int) -> sp.csr_array:
     if length <= order:
         return sp.csr_array((length, 0))
     halves = length // 2, length - length // 2
-    pieces = sp.block_diag([polynomials(half, order) for half in halves]).toarray()
+    pieces = block_diag(*(polynomials(half, order) for half in halves))
     rotation = np.linalg.qr(pieces.T @ polynomials(length, order), mode="complete")[0]
     finer = sp.block_diag([wavelets(half, order) for half in halves])
     return sp.hstack([finer, sp.csr_array(pieces @ rotation[:, order:])], format="csr")
