@@ -5,20 +5,21 @@ few where the surrogate's doubt matters most. Once the quantiles stand still, no
 are chosen. The surrogate has not seen them, so what they change is the estimate of the error.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_icar.latent._cloud import Cloud, Proposal, even_normals
 from pymc_icar.latent._search import Mode, Point, Surface
-from pymc_icar.latent._surrogate import Bend, Surrogate, noise_at
+from pymc_icar.latent._surrogate import Known, Surrogate
 
 _PROBABILITIES = np.array([0.025, 0.5, 0.975])
 _SETTLED, _GOOD_ENOUGH = 0.006, 0.015
 _MOST_ROUNDS, _MOST_ATTEMPTS = 20, 3
 _CANDIDATES, _SMALL_CLOUD, _LARGE_CLOUD = 512, 2**12, 2**15
 _SLACK = 5.0
+_LEAST_NOISE = 0.01
 _DEPTH_OF_A_FAILURE = 40.0
 
 
@@ -33,7 +34,7 @@ class Scatter:
         self._hyper, self._heights = np.zeros((0, d)), np.zeros(0)
         self._sites: dict[int, np.ndarray] = {}
         self._proposal = Proposal.normal(mode.hyper, mode.covariance)
-        self._spread = self._proposal.points(_CANDIDATES)[0]
+        self._spread = self._inside(self._proposal.points(_CANDIDATES)[0])
         first = even_normals(d, (d + 1) * (d + 2) // 2 + d) @ np.linalg.cholesky(mode.covariance).T
         self._visit(mode.hyper + 1.2 * first, _SLACK)
         self._learn()
@@ -65,17 +66,9 @@ class Scatter:
     def _log_prior(self, hyper: np.ndarray) -> np.ndarray:
         return np.sum([each.log_prior(x) for each, x in zip(self._axes, hyper.T, strict=True)], 0)
 
-    def _standardiser(self) -> Callable[[np.ndarray], np.ndarray]:
-        bend = Bend(self._axes, self._inside(self._spread))
-        bent = bend(self._spread)
-        centre, sd = bent.mean(axis=0), np.maximum(bent.std(axis=0), 1e-6)
-        return lambda hyper: (bend(self._inside(hyper)) - centre) / sd
-
     def _visit(self, hyper: np.ndarray, slack: float) -> list[Point]:
-        hyper, standard = self._inside(hyper), self._standardiser()
-        known = standard(self._hyper[list(self._sites)])
-        starts = ((own, self._sites_near(known - standard(own))) for own in hyper)
-        points = self._surface.points(starts, lambda _: slack)
+        hyper = self._inside(hyper)
+        points = self._surface.points(((own, self._sites_at(own)) for own in hyper), lambda _: slack)
         for number, point in enumerate(points, len(self._hyper)):
             if point.sweep and point.converged:
                 self._sites[number] = point.sweep.sites
@@ -83,10 +76,11 @@ class Scatter:
         self._heights = np.append(self._heights, [point.height for point in points])
         return points
 
-    def _sites_near(self, gaps: np.ndarray) -> np.ndarray:
-        """A plane through those of the nearest points, which lie at these distances."""
-        if not len(gaps):
+    def _sites_at(self, hyper: np.ndarray) -> np.ndarray:
+        """From a plane through those of the nearest points."""
+        if self._surrogate is None or not self._sites:
             return self._first_sites
+        gaps = self._surrogate.scaled(self._hyper[list(self._sites)]) - self._surrogate.scaled(hyper)
         nearest = np.argsort((gaps**2).sum(axis=1))[: 3 * gaps.shape[1]]
         sites = list(self._sites.values())
         design = np.column_stack([np.ones(len(nearest)), gaps[nearest]])
@@ -96,11 +90,13 @@ class Scatter:
         return np.where(guess[0] > sites[nearest[0]][0] / 3, guess, sites[nearest[0]])
 
     def _noise(self, heights: np.ndarray) -> np.ndarray:
-        return noise_at(self._heights.max() - heights - len(self._axes) / 2 - 2)
+        """How closely a point is followed. One far down a cliff must not bend the rest."""
+        depth = np.maximum(self._heights.max() - heights - len(self._axes) / 2 - 2, 0)
+        return _LEAST_NOISE * (1 + depth + 0.4 * depth * np.minimum(depth, 30))
 
     def _height(self, hyper: np.ndarray) -> np.ndarray:
         assert self._surrogate is not None
-        return self._surrogate.mean(self._standard(hyper)) + self._log_prior(hyper)
+        return self._surrogate.mean(self._inside(hyper)) + self._log_prior(hyper)
 
     def _learn(self) -> np.ndarray:
         """Fit the surrogate and move the cloud. Returns how far that moves each axis."""
@@ -108,13 +104,13 @@ class Scatter:
             raise np.linalg.LinAlgError("Every sweep near the mode broke down.")
         heights = np.where(np.isfinite(self._heights), self._heights, top - _DEPTH_OF_A_FAILURE)
         before = self._proposal.cloud(self._height, _SMALL_CLOUD) if self._surrogate else None
-        self._standard = self._standardiser()
-        evidence = heights - self._log_prior(self._hyper)
-        self._surrogate = Surrogate(self._standard(self._hyper), evidence, self._noise(heights))
+        known = Known(self._hyper, heights - self._log_prior(self._hyper), self._noise(heights))
+        tails = [each.tail for each in self._axes]
+        self._surrogate = Surrogate.likeliest(known, tails, self._spread, self._surrogate)
         self.cloud = self._proposal.cloud(self._height, _SMALL_CLOUD)
         moves = self._difference(before, self.cloud) if before else np.ones(len(self._axes))
         self._proposal = self.cloud.tempered().proposal()
-        self._spread = self._proposal.points(_CANDIDATES)[0]
+        self._spread = self._inside(self._proposal.points(_CANDIDATES)[0])
         return moves
 
     def _difference(self, one: Cloud, other: Cloud) -> np.ndarray:
@@ -130,7 +126,7 @@ class Scatter:
         """Each is chosen as if those before it were known. Tails count, since quantiles do."""
         assert self._surrogate is not None
         heights = self._height(self._spread)
-        covariance, chosen = self._surrogate.covariance(self._standard(self._spread)), []
+        covariance, chosen = self._surrogate.covariance(self._spread), []
         noise = self._noise(heights) ** 2
         for _ in range(count):
             variance = np.maximum(np.diagonal(covariance), 1e-12)

@@ -8,85 +8,97 @@ of the doubt into functions of one or two axes, which few points settle however 
 
 from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_icar._memory import chunks
-from pymc_icar.latent._hyperparameters import Hyperparameter
 
 _QUADRATIC_SD = 10.0
 _LENGTHS, _COUPLINGS, _AMPLITUDES = (1.5, 2.5, 4.0), (0.1, 0.5, 3.0), (1.0, 3.0, 10.0, 30.0, 100.0)
-_LEAST_NOISE = 0.01
+# As quantiles of a standard deviation. Below its bend u is the variance, in which two terms trade
+# along a straight line; above it u is the logarithm, which suits a term of few levels.
+_BENDS = 0.03, 0.3, 0.8
+_MOST_RISE = 1.0
 
 
-class Bend:
-    """From the line to u, for a posterior of about these points."""
+class Known(NamedTuple):
+    """A row a point."""
 
-    def __init__(self, hyperparameters: Sequence[Hyperparameter], points: np.ndarray) -> None:
-        self._low, self._high, self._sharpness = np.transpose(
-            [self._ends(each.tail, x) for each, x in zip(hyperparameters, points.T, strict=True)]
-        )
-
-    @staticmethod
-    def _ends(tail: int, x: np.ndarray) -> tuple[float, float, float]:
-        if tail:
-            # Below the bend u is the variance, in which two terms trade along a straight line.
-            bend = np.quantile(x, 0.5 - 0.3 * tail)
-            return min(bend, bend - 50 * tail), max(bend, bend - 50 * tail), 2.0
-        return min(np.median(x), 0) - 2, max(np.median(x), 0) + 2, 1.0
-
-    def __call__(self, hyper: np.ndarray) -> np.ndarray:
-        low, high = (self._sharpness * (hyper - end) for end in (self._low, self._high))
-        return np.logaddexp(0, low) - np.logaddexp(0, high)
-
-
-def noise_at(depth: np.ndarray) -> np.ndarray:
-    """How closely a point is followed. One far down a cliff must not bend the rest."""
-    depth = np.maximum(depth, 0)
-    return _LEAST_NOISE * (1 + depth + 0.4 * depth**2)
+    hyper: np.ndarray
+    evidence: np.ndarray
+    noise: np.ndarray
 
 
 class Surrogate:
-    """Of `values` at the rows of `known`. Its kernel is the likeliest of a few."""
+    """`spread` is about the posterior. `choice` picks the length, coupling, amplitude and bends."""
 
-    def __init__(self, known: np.ndarray, values: np.ndarray, noise: np.ndarray) -> None:
-        self._known, self._level = known, values[np.argmin(noise)]
-        fixed, best = self._quadratic(known, known) + np.diag(noise**2), -np.inf
-        for shape in product(_LENGTHS, _COUPLINGS):
-            local = self._local(known, known, *shape)
-            for amplitude in _AMPLITUDES:
-                lower = np.linalg.cholesky(fixed + amplitude**2 * local)
-                white = solve_triangular(lower, values - self._level, lower=True)
-                if (fit := -white @ white / 2 - np.log(np.diagonal(lower)).sum()) > best:
-                    best, self._shape, self._amplitude, self._lower = fit, shape, amplitude, lower
-                    self._weights = solve_triangular(lower.T, white)
+    def __init__(
+        self, known: Known, tails: Sequence[int], spread: np.ndarray, choice: tuple[int, ...]
+    ) -> None:
+        self.choice = choice
+        ends = map(_ends, tails, spread.T, (_BENDS[k] for k in choice[3:]))
+        self._low, self._high, self._sharpness = np.transpose(list(ends))
+        bent = self._bent(spread)
+        self._centre, self._sd = bent.mean(axis=0), np.maximum(bent.std(axis=0), 1e-6)
+        self._known, self._top = self.scaled(known.hyper), known.evidence.max()
+        kernel = self._kernel(self._known, self._known)
+        self._lower = np.linalg.cholesky(kernel + np.diag(known.noise**2 + 1e-12 * kernel.diagonal()))
+        white = solve_triangular(self._lower, known.evidence - self._top, lower=True)
+        self._weights = solve_triangular(self._lower.T, white)
+        self._likelihood = -white @ white / 2 - np.log(self._lower.diagonal()).sum()
 
-    @staticmethod
-    def _quadratic(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return (_QUADRATIC_SD * (1 + first @ second.T / 2)) ** 2
+    @classmethod
+    def likeliest(
+        cls, known: Known, tails: Sequence[int], spread: np.ndarray, last: Self | None
+    ) -> Self:
+        """By one step in each part of the last one's choice."""
+        best = cls(known, tails, spread, last.choice if last else (1, 0, 2, *[1] * len(tails)))
+        options = [_LENGTHS, _COUPLINGS, _AMPLITUDES, *(_BENDS * abs(tail) for tail in tails)]
+        start = best.choice
+        for part, step in product(range(len(options)), (-1, 1)):
+            if 0 <= (k := start[part] + step) < len(options[part]) and options[part]:
+                trial = cls(known, tails, spread, (*best.choice[:part], k, *best.choice[part + 1 :]))
+                best = max(best, trial, key=lambda each: each._likelihood)
+        return best
 
-    @staticmethod
-    def _local(first: np.ndarray, second: np.ndarray, length: float, coupling: float) -> np.ndarray:
-        kernel = np.ones((len(first), len(second)))
+    def _bent(self, hyper: np.ndarray) -> np.ndarray:
+        low, high = (self._sharpness * (hyper - end) for end in (self._low, self._high))
+        return np.logaddexp(0, low) - np.logaddexp(0, high)
+
+    def scaled(self, hyper: np.ndarray) -> np.ndarray:
+        return (self._bent(hyper) - self._centre) / self._sd
+
+    def _kernel(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        length, coupling = np.sqrt(2) * _LENGTHS[self.choice[0]], _COUPLINGS[self.choice[1]]
+        of_one_axis = coupling * (1 + coupling) ** (first.shape[1] - 1)
+        kernel = np.full((len(first), len(second)), _AMPLITUDES[self.choice[2]] ** 2 / of_one_axis)
         for one, other in zip(first.T / length, second.T / length, strict=True):
             # In place, since this is most of the time that a small model takes.
-            factor = np.subtract.outer(one / np.sqrt(2), other / np.sqrt(2))
+            factor = np.subtract.outer(one, other)
             factor *= factor
             np.exp(np.subtract(np.log(coupling), factor, factor), factor)
             factor += 1
             kernel *= factor
-        return kernel / (coupling * (1 + coupling) ** (first.shape[1] - 1))
+        return kernel + (_QUADRATIC_SD * (1 + first @ second.T / 2)) ** 2
 
-    def _kernel(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        local = self._local(first, second, *self._shape)
-        return self._quadratic(first, second) + self._amplitude**2 * local
-
-    def mean(self, at: np.ndarray) -> np.ndarray:
+    def mean(self, hyper: np.ndarray) -> np.ndarray:
+        """Never far above what is known, or a cloud would run off after a rising quadratic."""
+        at = self.scaled(hyper)
         parts = chunks(len(at), len(self._known), 2**15)
-        kernels = (self._kernel(at[part], self._known) @ self._weights for part in parts)
-        return self._level + np.concatenate(list(kernels))
+        rises = [self._kernel(at[part], self._known) @ self._weights for part in parts]
+        return self._top + np.minimum(np.concatenate(rises), _MOST_RISE)
 
-    def covariance(self, at: np.ndarray) -> np.ndarray:
+    def covariance(self, hyper: np.ndarray) -> np.ndarray:
+        at = self.scaled(hyper)
         seen = solve_triangular(self._lower, self._kernel(self._known, at), lower=True)
         return self._kernel(at, at) - seen.T @ seen
+
+
+def _ends(tail: int, x: np.ndarray, share: float) -> tuple[float, float, float]:
+    """Between which u follows the line, and how sharply it levels off beyond them."""
+    if not tail:
+        return min(np.median(x), 0) - 2, max(np.median(x), 0) + 2, 1.0
+    bend = np.quantile(x, share if tail < 0 else 1 - share)
+    return min(bend, bend - 50 * tail), max(bend, bend - 50 * tail), 2.0
