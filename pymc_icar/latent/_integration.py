@@ -19,7 +19,7 @@ from pymc_icar.latent._scatter import Scatter
 from pymc_icar.latent._search import Mode, Point, Surface, find_modes
 from pymc_icar.latent._tabulated import SCORES, marginal_of
 
-_LARGE = 20_000
+_SMALL, _LARGE = 1500, 20_000
 # The ends of a hyperparameter's interval are right to about 0.003 and 0.008 of its width.
 _DROP, _DROP_IF_LARGE = 7.0, 5.5
 _MOST_NODES = 5000
@@ -28,7 +28,8 @@ _DROPPED_WEIGHT = 5e-4
 # With less work in a sweep, threads mostly wait for the GIL.
 _THREADS_FROM_ROWS = 1000
 _MOST_WORKERS = 8
-_SCATTERED_NODES, _SCATTERED_IF_LARGE = 64, 32
+# The fewer the data, the wider the posterior that the nodes must cover, and the less each costs.
+_SCATTERED_IF_SMALL, _SCATTERED_NODES, _SCATTERED_IF_LARGE = 192, 64, 32
 # Ranks among fewer draws would loosen the tie between a draw's hyperparameters and its node.
 _LEAST_RANKED = 4000
 # Each of these is about where an interval's end is off by 0.02 or 0.03 of its width.
@@ -147,6 +148,8 @@ def _scattered_nodes(model: Model) -> int:
     affordable = len(axes) <= (3 if model.field is None or len(model.field.terms) == 1 else 2)
     if affordable and all(each.smooth for each in axes):
         return 0
+    if max(len(model.Z), model.cells) < _SMALL:
+        return _SCATTERED_IF_SMALL
     return _SCATTERED_IF_LARGE if _is_large(model) else _SCATTERED_NODES
 
 

@@ -18,6 +18,7 @@ _PROBABILITIES = np.array([0.025, 0.5, 0.975])
 _SETTLED, _GOOD_ENOUGH = 0.006, 0.015
 _MOST_ROUNDS, _MOST_ATTEMPTS = 20, 3
 _CANDIDATES, _SMALL_CLOUD, _LARGE_CLOUD = 512, 2**12, 2**15
+_MOST_TAUGHT = 96
 _SLACK = 5.0
 _LEAST_NOISE = 0.01
 _DEPTH_OF_A_FAILURE = 40.0
@@ -68,19 +69,24 @@ class Scatter:
 
     def _visit(self, hyper: np.ndarray, slack: float) -> list[Point]:
         hyper = self._inside(hyper)
-        points = self._surface.points(((own, self._sites_at(own)) for own in hyper), lambda _: slack)
-        for number, point in enumerate(points, len(self._hyper)):
+        points = self._surface.points(
+            ((own, self._sites_at(own)) for own in hyper), lambda _: slack
+        )
+        taught = points[:_MOST_TAUGHT]
+        for number, point in enumerate(taught, len(self._hyper)):
             if point.sweep and point.converged:
                 self._sites[number] = point.sweep.sites
-        self._hyper = np.vstack([self._hyper, hyper])
-        self._heights = np.append(self._heights, [point.height for point in points])
+        self._hyper = np.vstack([self._hyper, hyper[:_MOST_TAUGHT]])
+        self._heights = np.append(self._heights, [point.height for point in taught])
         return points
 
     def _sites_at(self, hyper: np.ndarray) -> np.ndarray:
         """From a plane through those of the nearest points."""
         if self._surrogate is None or not self._sites:
             return self._first_sites
-        gaps = self._surrogate.scaled(self._hyper[list(self._sites)]) - self._surrogate.scaled(hyper)
+        gaps = self._surrogate.scaled(self._hyper[list(self._sites)]) - self._surrogate.scaled(
+            hyper
+        )
         nearest = np.argsort((gaps**2).sum(axis=1))[: 3 * gaps.shape[1]]
         sites = list(self._sites.values())
         design = np.column_stack([np.ones(len(nearest)), gaps[nearest]])

@@ -44,7 +44,9 @@ class Surrogate:
         self._centre, self._sd = bent.mean(axis=0), np.maximum(bent.std(axis=0), 1e-6)
         self._known, self._top = self.scaled(known.hyper), known.evidence.max()
         kernel = self._kernel(self._known, self._known)
-        self._lower = np.linalg.cholesky(kernel + np.diag(known.noise**2 + 1e-12 * kernel.diagonal()))
+        self._lower = np.linalg.cholesky(
+            kernel + np.diag(known.noise**2 + 1e-12 * kernel.diagonal())
+        )
         white = solve_triangular(self._lower, known.evidence - self._top, lower=True)
         self._weights = solve_triangular(self._lower.T, white)
         self._likelihood = -white @ white / 2 - np.log(self._lower.diagonal()).sum()
@@ -59,7 +61,9 @@ class Surrogate:
         start = best.choice
         for part, step in product(range(len(options)), (-1, 1)):
             if 0 <= (k := start[part] + step) < len(options[part]) and options[part]:
-                trial = cls(known, tails, spread, (*best.choice[:part], k, *best.choice[part + 1 :]))
+                trial = cls(
+                    known, tails, spread, (*best.choice[:part], k, *best.choice[part + 1 :])
+                )
                 best = max(best, trial, key=lambda each: each._likelihood)
         return best
 

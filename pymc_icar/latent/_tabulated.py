@@ -1,11 +1,12 @@
 """A hyperparameter's posterior, from its log density at some knots or from its quantiles."""
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import PchipInterpolator, make_interp_spline
 from scipy.special import ndtri
 
 SCORES = np.linspace(-3.6, 3.6, 37)
 _SOFTENING = 20.0
+_MOST_RINGING = 1.0
 
 
 class Tabulated:
@@ -21,6 +22,11 @@ class Tabulated:
         places = np.linspace(0, len(knots) - 1, 48 * len(knots))
         values = np.interp(places, np.arange(len(knots)), knots)
         fine, falls = -np.exp(softened(values)), np.linspace(0.1, 25, 250)
+        # A peak beside a plateau, as where another effect can stand in, makes it ring all the same.
+        plain = -np.exp(PchipInterpolator(knots, depths)(values))
+        if (fine - plain)[fine > fine.max() - _SOFTENING / 2].max() > _MOST_RINGING:
+            near = np.abs(places - np.argmax(heights)) < 1
+            fine = np.where(near, np.minimum(fine, plain + _MOST_RINGING), plain)
         if (slope := (heights[1] - heights[0]) / (knots[1] - knots[0])) > 0.1:
             values = np.concatenate([values[0] - falls[::-1] / slope, values])
             fine = np.concatenate([fine[0] - falls[::-1], fine])

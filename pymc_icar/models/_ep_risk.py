@@ -36,7 +36,9 @@ def _combinations(
         # The coefficients cancel from a ratio of probabilities only while those are small.
         if not family.log_exposure and family.rate(eta.max()) > _RARE:
             return None
-        return Places(cells, np.zeros((len(cells), rows.X.shape[1])), centred=True), 0 * eta
+        X = np.empty((len(cells), rows.X.shape[1]))
+        X[pooling.place] = rows.X * pooling.lines
+        return Places(cells, X, centred=True), 0 * eta
     slope = family.variance(family.rate(eta), np.ones(1), np.inf) + 1e-300
     places = Places(cells, pool @ (slope[:, None] * rows.X) / (pool @ slope)[:, None])
     if len(eta) == len(cells):

@@ -39,6 +39,8 @@ class Pooling(NamedTuple):
     overall: float
     strata: list[str]
     """The terms that tell a group's rows apart, as one of age does. They count as covariates."""
+    lines: np.ndarray
+    """Whether each coefficient is the straight line of another term, and so does not."""
 
     def reference_rates(self, fixed: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
         """`fixed` has these rows' offset and covariates, and the level of a Leroux effect."""
@@ -143,7 +145,9 @@ def relative_risk(
     present, place = np.unique(group, return_inverse=True)
     matrix = sp.csr_array((shares, (place, np.arange(len(exposure)))))
     strata = [effect.label for effect in _strata_terms(data, by)]
-    pooling = Pooling(family, present, place, matrix, offset, relative_to, overall, strata)
+    trends = [each.trend for each in table.effects if each.trend and each.label not in strata]
+    lines = np.array([name in trends for name in data.coefficients])
+    pooling = Pooling(family, present, place, matrix, offset, relative_to, overall, strata, lines)
     known = solved.area_risks(pooling, threshold, prob)
     columns = np.full((len(known), n), np.nan)
     columns[:, present] = list(known.values())

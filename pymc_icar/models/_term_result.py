@@ -88,6 +88,7 @@ class SolvedTerms(SolvedLatent):
                 events = pool @ family.rate(fixed + design @ values[part].T)
                 if pooling.relative_to == "covariates":
                     fixed += values[part] @ level + design @ (is_stratum * values[part]).T
+                    fixed -= table.X @ (pooling.lines * beta[draws[part]]).T
                 risks[:, draws[part]] = events / (
                     pool @ pooling.reference_rates(fixed, slice(None))
                 )

@@ -45,7 +45,7 @@ def with_all_effects(data: RegressionData, spatial: str) -> tuple[RegressionData
     return with_spatial_effect(data, spatial), spatial
 
 
-def _spec(data: RegressionData, request: Request) -> TermSpec:
+def specified(data: RegressionData, request: Request) -> TermSpec:
     data, spatial = with_all_effects(data, request.spatial)
     family = family_named(request.family.name, known_noise="se" in data.sources)
     require_room(data.table.effects, data.rows.laplacian)
@@ -80,7 +80,7 @@ def _check_varies(data: RegressionData, covariates: np.ndarray) -> None:
 def solve(data: RegressionData, request: Request) -> SolvedTerms:
     method = request.choose("method", COUNT_METHODS)
     request.choose("engine", ["sparse"])
-    spec = _spec(data, request)
+    spec = specified(data, request)
     title = f"{spec.family.title} regression with random effects"
     title += f" and spatial={spec.spatial!r}" * (spec.spatial in ON_GRAPH)
     words = Description(title, in_words(spec.priors, spec.data), COUNT_METHODS[method])

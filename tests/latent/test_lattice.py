@@ -89,3 +89,10 @@ def test_two_modes_with_nothing_between():
 @pytest.mark.parametrize("limit", [{"bounds": (-1.5, 40)}, {"most": 4}])
 def test_mass_that_is_out_of_reach_is_measured(limit):
     assert lattice_of(lambda x: stats.logistic.logpdf(x), "x", **limit).cut_off()[0] > 0.05
+
+
+def test_a_peak_beside_a_plateau_does_not_ring():
+    knots = [-4.74, -2.66, -1.23, -0.24, 0.46, 0.96, 1.33, 1.6, 1.82, 2.0, 2.15, 2.29, 2.41]
+    heights = [-9.67, -7.57, -6.34, -5.7, -5.45, -5.04, -3.65, 1.64, 3.02, 2.11, 0.22, -2.12, -4.82]
+    found = Tabulated(np.array(knots), np.array(heights)).quantile(PROBABILITIES)
+    np.testing.assert_allclose(found, [1.56, 1.82, 2.1], atol=0.04)
