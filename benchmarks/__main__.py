@@ -12,6 +12,7 @@ ALL = [
     "selection",
     "car",
     "disease_mapping",
+    "space_time",
     "counts",
     "moran",
     "autologistic",

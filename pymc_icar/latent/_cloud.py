@@ -104,26 +104,33 @@ class Cloud:
             cloud = Cloud(self.points, self.log_proposal, heights)
         return cloud
 
-    def proposal(self) -> Proposal:
+    @cached_property
+    def _correlation(self) -> np.ndarray:
+        """Of the scores."""
         covariance = np.atleast_2d(np.cov(self.scores.T, aweights=self.weights))
         sd = np.sqrt(np.diagonal(covariance))
-        return Proposal(self.quantiles(ndtr(_KNOTS)), covariance / np.outer(sd, sd))
+        return covariance / np.outer(sd, sd)
+
+    def proposal(self) -> Proposal:
+        return Proposal(self.quantiles(ndtr(_KNOTS)), self._correlation)
 
     def nodes(self, count: int) -> np.ndarray:
         """Points of equal weight that stand for the whole.
 
-        Each in turn lowers their energy distance from it most. Then every axis takes, rank for
-        rank, its own evenly spaced quantiles.
+        Each in turn lowers their energy distance from it most. Then their scores are spaced evenly
+        on each axis, and given the cloud's correlations, which a thin ridge needs.
         """
         evenly = (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES
         scores = self.scores[np.searchsorted(np.cumsum(self.weights), evenly)]
-        distances, chosen = cdist(scores, scores), list[int]()
+        white = scores @ _power(self._correlation, -0.5)
+        distances, chosen = cdist(white, white), list[int]()
         to_all, to_chosen = distances.mean(axis=1), np.zeros(len(scores))
         for k in range(count):
             chosen.append(int(np.argmin(to_all - to_chosen / (k + 1))))
             to_chosen += distances[chosen[-1]]
-        ranks = scores[chosen].T.argsort(kind="stable").argsort()
-        return np.take_along_axis(self.quantiles(ndtr(_even_scores(count))), ranks, 1).T
+        scores = _spaced(scores[chosen])
+        scores = scores @ _power(scores.T @ scores / count, -0.5) @ _power(self._correlation, 0.5)
+        return np.transpose([self.quantiles(ndtr(z))[axis] for axis, z in enumerate(scores.T)])
 
     def draw(
         self, nodes: np.ndarray, count: int, rng: np.random.Generator
@@ -133,8 +140,9 @@ class Cloud:
         Sinkhorn's iteration finds the nodes' pulls that make them so.
         """
         picked = rng.choice(len(self.weights), count, p=self.weights)
-        placed = _even_scores(len(nodes))[nodes.argsort(axis=0, kind="stable").argsort(axis=0)]
-        near = softmax(-3 * cdist(self.scores[picked], placed, "sqeuclidean"), axis=1) + 1e-30
+        near = (
+            softmax(-3 * cdist(self.scores[picked], _spaced(nodes), "sqeuclidean"), axis=1) + 1e-30
+        )
         pulls = np.ones(len(nodes))
         for _ in range(100):
             pulls = 1 / (near.T @ (1 / (near @ pulls)))
@@ -143,7 +151,12 @@ class Cloud:
         return (shares < shares[:, -1:] * rng.random((count, 1))).sum(axis=1), self.points[picked]
 
 
-def _even_scores(count: int) -> np.ndarray:
-    """With the variance of a standard normal."""
-    scores = ndtri((np.arange(count) + 0.5) / count)
-    return scores / scores.std()
+def _spaced(points: np.ndarray) -> np.ndarray:
+    """Each column as the normal scores of its ranks."""
+    scores = ndtri((np.arange(len(points)) + 0.5) / len(points))
+    return (scores / scores.std())[points.argsort(axis=0, kind="stable").argsort(axis=0)]
+
+
+def _power(matrix: np.ndarray, power: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-12) ** power @ vectors.T

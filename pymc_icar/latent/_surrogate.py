@@ -57,10 +57,10 @@ class Surrogate:
     ) -> Self:
         """By one step in each part of the last one's choice."""
         best = cls(known, tails, spread, last.choice if last else (1, 0, 2, *[1] * len(tails)))
-        options = [_LENGTHS, _COUPLINGS, _AMPLITUDES, *(_BENDS * abs(tail) for tail in tails)]
+        options = [_LENGTHS, _COUPLINGS, _AMPLITUDES, *[_BENDS] * len(tails)]
         start = best.choice
         for part, step in product(range(len(options)), (-1, 1)):
-            if 0 <= (k := start[part] + step) < len(options[part]) and options[part]:
+            if 0 <= (k := start[part] + step) < len(options[part]):
                 trial = cls(
                     known, tails, spread, (*best.choice[:part], k, *best.choice[part + 1 :])
                 )
@@ -103,6 +103,7 @@ class Surrogate:
 def _ends(tail: int, x: np.ndarray, share: float) -> tuple[float, float, float]:
     """Between which u follows the line, and how sharply it levels off beyond them."""
     if not tail:
-        return min(np.median(x), 0) - 2, max(np.median(x), 0) + 2, 1.0
+        low, high = np.quantile(x, [share / 2, 1 - share / 2])
+        return min(low, 0) - 1.5, max(high, 0) + 1.5, 1.0
     bend = np.quantile(x, share if tail < 0 else 1 - share)
     return min(bend, bend - 50 * tail), max(bend, bend - 50 * tail), 2.0
