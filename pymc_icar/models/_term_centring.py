@@ -145,16 +145,18 @@ class Centring:
         self._add(logp.sum() - self._maps.log_jacobian(rank, self._rho_time))
 
     def levels(
-        self, mass: Tensor, pull: Tensor, blur: Tensor, weights: np.ndarray | None
+        self, mass: Tensor, pull: Tensor, blurs: list[Tensor], weights: np.ndarray | None
     ) -> tuple[Tensor, Tensor]:
         """The effect less its mean, and that mean. Arrays have the effect's shape.
 
         The mean is 0 unless it is given `weights`, which says that a coefficient stands in for it.
-        The data then say nothing of it. `blur` is the variance that finer effects add to a level.
+        The data then say nothing of it. `blurs` are variances that finer effects add to a level.
         """
         kind, sigma, rho, laplacian = self._maps.kind, self._sigma, self._rho, self._laplacian
         mass, pull = self._turned(mass, lambda basis: basis.T**2), self._turned(pull)
-        mass, pull = mass / (1 + blur * mass), pull / (1 + blur * mass)
+        # PyTensor 2 rewrites a zero over a variable without end.
+        if blurs:
+            mass, pull = (each / (1 + sum(blurs) * mass) for each in (mass, pull))
         if any(time.order for time in self._maps.times.values()) or weights is None:
             turned = None
         else:

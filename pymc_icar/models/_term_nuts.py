@@ -85,13 +85,13 @@ def sampled_model(spec: TermSpec) -> tuple[pm.Model, list[str]]:
                 multipliers * (rough.pull - rough.weights * eta)
             )
             finer = (each for each in ordered[k + 1 :] if _blurs(each, effect))
-            blur = sum(scalars[each.sigma] ** 2 * (effect.size / each.size) for each in finer)
+            blurs = [scalars[each.sigma] ** 2 * (effect.size / each.size) for each in finer]
             stand_in = _stand_in(Z, multipliers)
             centring = Centring(effect, data.rows.laplacian, Parameters.of(effect, scalars))
             value, mean = centring.levels(
                 trust * mass,
                 trust * pull.reshape(effect.shape),
-                blur,
+                blurs,
                 None if stand_in is None else mass,
             )
             eta += multipliers * value.ravel()[codes]
