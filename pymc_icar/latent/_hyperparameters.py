@@ -35,8 +35,8 @@ class Hyperparameter:
     """Of the lattice at its mode, however wide the posterior."""
     tail: int = 0
     """The side, -1 or 1, on which a wide posterior has a long tail, with a cliff on the other."""
-    smooth: bool = True
-    """Whether its prior is, as the lattice needs."""
+    scale: str | None = None
+    """For a correlation, the name of its term's sigma. Its prior's cusp does not suit a lattice."""
 
 
 def _log_gamma(shape: float, rate: float, x: Any) -> Any:
@@ -101,7 +101,7 @@ def correlation_at(x: np.ndarray) -> np.ndarray:
     return np.sign(x) * np.sqrt(-np.expm1(-(x**2)))
 
 
-def correlation(name: str, rate: float) -> Hyperparameter:
+def correlation(name: str, rate: float, scale: str) -> Hyperparameter:
     """The line is its signed distance sqrt(-log(1 - rho^2)) from zero, which is exponential."""
     return Hyperparameter(
         name,
@@ -109,5 +109,5 @@ def correlation(name: str, rate: float) -> Hyperparameter:
         lambda x: log(rate / 2) - rate * abs(x),
         (0.5,),
         (-50, 50),
-        smooth=False,
+        scale=scale,
     )

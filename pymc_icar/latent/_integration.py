@@ -146,7 +146,7 @@ def _scattered_nodes(model: Model) -> int:
     """Zero where a lattice serves."""
     axes = model.hyperparameters
     affordable = len(axes) <= (3 if model.field is None or len(model.field.terms) == 1 else 2)
-    if affordable and all(each.smooth for each in axes):
+    if affordable and not any(each.scale for each in axes):
         return 0
     if max(len(model.Z), model.cells) < _SMALL:
         return _SCATTERED_IF_SMALL

@@ -38,15 +38,17 @@ class Scatter:
         self._spread = self._inside(self._proposal.points(_CANDIDATES)[0])
         first = even_normals(d, (d + 1) * (d + 2) // 2 + d) @ np.linalg.cholesky(mode.covariance).T
         self._visit(mode.hyper + 1.2 * first, _SLACK)
-        self._learn()
+        self._learn(None)
         for _ in range(_MOST_ATTEMPTS):
             self._settle()
             self.points = self._visit(self.cloud.nodes(nodes), 1.0)
-            self.errors = self._learn()
+            # Only a large cloud meets a false bump of the surrogate far out.
+            before = self.cloud = self._proposal.cloud(self._height, _LARGE_CLOUD)
+            self._visit(self._most_telling(), _SLACK)
+            self.errors = self._learn(before)
             """Of each hyperparameter's median and 95% interval, as a share of that interval."""
             if self.errors.max() < _GOOD_ENOUGH:
                 break
-        self.cloud = self._proposal.cloud(self._height, _LARGE_CLOUD)
         halves = (self.cloud.part(slice(k, k + _LARGE_CLOUD // 2)) for k in (0, _LARGE_CLOUD // 2))
         self.errors = np.hypot(self.errors, self._difference(*halves) / 2)
         reached = np.array([point.sweep is not None for point in self.points])
@@ -56,8 +58,9 @@ class Scatter:
     def _settle(self) -> None:
         calm = 0
         for _ in range(_MOST_ROUNDS):
-            self._visit(self._most_telling(max(8, len(self._axes) ** 2 // 3)), _SLACK)
-            calm = calm + 1 if self._learn().max() < _SETTLED else 0
+            self._visit(self._most_telling(), _SLACK)
+            before = self._proposal.cloud(self._height, _SMALL_CLOUD)
+            calm = calm + 1 if self._learn(before).max() < _SETTLED else 0
             if calm == 2:
                 return
 
@@ -104,16 +107,16 @@ class Scatter:
         assert self._surrogate is not None
         return self._surrogate.mean(self._inside(hyper)) + self._log_prior(hyper)
 
-    def _learn(self) -> np.ndarray:
+    def _learn(self, before: Cloud | None) -> np.ndarray:
         """Fit the surrogate and move the cloud. Returns how far that moves each axis."""
         if not np.isfinite(top := self._heights.max()):
             raise np.linalg.LinAlgError("Every sweep near the mode broke down.")
         heights = np.where(np.isfinite(self._heights), self._heights, top - _DEPTH_OF_A_FAILURE)
-        before = self._proposal.cloud(self._height, _SMALL_CLOUD) if self._surrogate else None
         known = Known(self._hyper, heights - self._log_prior(self._hyper), self._noise(heights))
-        tails = [each.tail for each in self._axes]
-        self._surrogate = Surrogate.likeliest(known, tails, self._spread, self._surrogate)
-        self.cloud = self._proposal.cloud(self._height, _SMALL_CLOUD)
+        self._surrogate = Surrogate.likeliest(known, self._axes, self._spread, self._surrogate)
+        self.cloud = self._proposal.cloud(
+            self._height, len(before.points) if before else _SMALL_CLOUD
+        )
         moves = self._difference(before, self.cloud) if before else np.ones(len(self._axes))
         self._proposal = self.cloud.tempered().proposal()
         self._spread = self._inside(self._proposal.points(_CANDIDATES)[0])
@@ -128,15 +131,17 @@ class Scatter:
             gaps.append(np.abs(ends[0] - ends[1]).max() / max(np.ptp(ends), 1e-300))
         return np.array(gaps)
 
-    def _most_telling(self, count: int) -> np.ndarray:
+    def _most_telling(self) -> np.ndarray:
         """Each is chosen as if those before it were known. Tails count, since quantiles do."""
         assert self._surrogate is not None
-        heights = self._height(self._spread)
-        covariance, chosen = self._surrogate.covariance(self._spread), []
+        heaviest = self.cloud.points[np.argsort(-self.cloud.weights)[: _CANDIDATES // 8]]
+        candidates = np.vstack([self._spread, self._inside(heaviest)])
+        heights, covariance = self._height(candidates), self._surrogate.covariance(candidates)
+        count, chosen = max(8, len(self._axes) ** 2 // 3), []
         noise = self._noise(heights) ** 2
         for _ in range(count):
             variance = np.maximum(np.diagonal(covariance), 1e-12)
             hoped = heights + np.minimum(np.sqrt(variance), 3)
             chosen.append(k := np.argmax(np.log(variance**2 / (variance + noise)) + 0.7 * hoped))
             covariance = covariance - np.outer(covariance[k], covariance[k]) / (variance + noise)[k]
-        return self._spread[chosen]
+        return candidates[chosen]

@@ -14,12 +14,15 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_icar._memory import chunks
+from pymc_icar.latent._hyperparameters import Hyperparameter
 
 _QUADRATIC_SD = 10.0
 _LENGTHS, _COUPLINGS, _AMPLITUDES = (1.5, 2.5, 4.0), (0.1, 0.5, 3.0), (1.0, 3.0, 10.0, 30.0, 100.0)
 # As quantiles of a standard deviation. Below its bend u is the variance, in which two terms trade
 # along a straight line; above it u is the logarithm, which suits a term of few levels.
 _BENDS = 0.03, 0.3, 0.8
+# From an autoregression's sigma to that of its steps, which is what the data fix as rho nears 1.
+_SHEARS = 0.0, 0.5, 1.0
 _MOST_RISE = 1.0
 
 
@@ -32,13 +35,20 @@ class Known(NamedTuple):
 
 
 class Surrogate:
-    """`spread` is about the posterior. `choice` picks the length, coupling, amplitude and bends."""
+    """`spread` is about the posterior. `choice` picks the kernel, the shear and the bends."""
 
     def __init__(
-        self, known: Known, tails: Sequence[int], spread: np.ndarray, choice: tuple[int, ...]
+        self,
+        known: Known,
+        axes: Sequence[Hyperparameter],
+        spread: np.ndarray,
+        choice: tuple[int, ...],
     ) -> None:
         self.choice = choice
-        ends = map(_ends, tails, spread.T, (_BENDS[k] for k in choice[3:]))
+        pairs = [[rho.scale == sigma.name for sigma in axes] for rho in axes]
+        self._shear = _SHEARS[choice[3]] * np.array(pairs) / 2
+        lines, shares = self._sheared(spread).T, (_BENDS[k] for k in choice[4:])
+        ends = map(_ends, (each.tail for each in axes), lines, shares)
         self._low, self._high, self._sharpness = np.transpose(list(ends))
         bent = self._bent(spread)
         self._centre, self._sd = bent.mean(axis=0), np.maximum(bent.std(axis=0), 1e-6)
@@ -53,21 +63,23 @@ class Surrogate:
 
     @classmethod
     def likeliest(
-        cls, known: Known, tails: Sequence[int], spread: np.ndarray, last: Self | None
+        cls, known: Known, axes: Sequence[Hyperparameter], spread: np.ndarray, last: Self | None
     ) -> Self:
         """By one step in each part of the last one's choice."""
-        best = cls(known, tails, spread, last.choice if last else (1, 0, 2, *[1] * len(tails)))
-        options = [_LENGTHS, _COUPLINGS, _AMPLITUDES, *[_BENDS] * len(tails)]
+        best = cls(known, axes, spread, last.choice if last else (1, 0, 2, 1, *[1] * len(axes)))
+        options = [_LENGTHS, _COUPLINGS, _AMPLITUDES, _SHEARS, *[_BENDS] * len(axes)]
         start = best.choice
         for part, step in product(range(len(options)), (-1, 1)):
             if 0 <= (k := start[part] + step) < len(options[part]):
-                trial = cls(
-                    known, tails, spread, (*best.choice[:part], k, *best.choice[part + 1 :])
-                )
+                trial = cls(known, axes, spread, (*best.choice[:part], k, *best.choice[part + 1 :]))
                 best = max(best, trial, key=lambda each: each._likelihood)
         return best
 
+    def _sheared(self, hyper: np.ndarray) -> np.ndarray:
+        return hyper - np.minimum(hyper**2, 16) @ self._shear
+
     def _bent(self, hyper: np.ndarray) -> np.ndarray:
+        hyper = self._sheared(hyper)
         low, high = (self._sharpness * (hyper - end) for end in (self._low, self._high))
         return np.logaddexp(0, low) - np.logaddexp(0, high)
 

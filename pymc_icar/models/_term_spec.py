@@ -66,7 +66,8 @@ class TermSpec:
         yield hyperparameters.standard_deviation(effect.sigma, rate, self.unit(effect))
         for structure, name in zip(effect.structures, effect.rhos, strict=True):
             if name and structure.kind == "ar1":
-                yield hyperparameters.correlation(name, correlation_rate(*prior.autocorrelation))
+                rate = correlation_rate(*prior.autocorrelation)
+                yield hyperparameters.correlation(name, rate, effect.sigma)
             elif name:
                 yield hyperparameters.share(name, self.mixings.get(effect.label))
 
