@@ -23,6 +23,16 @@ def example():
     return pd.DataFrame(columns | {"present": 1 * (x / 2 + noise > 0)}), graph
 
 
+def terms(response, **options):
+    table, graph = example()
+    panel = table.assign(area=table.index % 16, t=table.index // 16)
+    formula = f"{response} ~ x + icar(area) + ar1(t)"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmi.ReliabilityWarning)
+        result = pmi.fit(formula, panel, pmi.ArealGraph.lattice(4, 4), **SHORT | options)
+    return [*result.idata.posterior.data_vars.values(), result.predict()]
+
+
 def fit(response="y", **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pmi.ReliabilityWarning)
@@ -52,6 +62,8 @@ autologistic = partial(draws, "present", family="bernoulli", spatial="autologist
 KINDS = {
     "poisson": partial(draws, "count", family="poisson", spatial="bym2"),
     "poisson by nuts": partial(draws, "count", family="poisson", spatial="bym2", method="nuts"),
+    "terms": partial(terms, "count", family="poisson"),
+    "known errors": partial(draws, spatial="bym2", se=np.full(49, 0.5)),
     "leroux": partial(draws, "count", family="poisson", spatial="leroux"),
     "binomial": partial(draws, "count", family="binomial", trials="n", spatial="icar"),
     "negative binomial": partial(draws, "count", family="negative_binomial", spatial="icar"),
