@@ -18,7 +18,8 @@ from pymc_icar.gaussian._gamma import GammaPrior
 from pymc_icar.latent._families import Discrete, family_named
 from pymc_icar.latent._pc import InSpreads, PCPrior
 from pymc_icar.regression._fit import fit
-from pymc_icar.results._fit import SUMMARY_FORMATS, Fit
+from pymc_icar.results._fit import Fit
+from pymc_icar.results._report import SUMMARY_FORMATS
 
 _DEFAULTS = {"icar": ("reference", "carbayes", "best"), "car": CAR_PRIORS}
 _MORAN_DEFAULTS = {

@@ -9,14 +9,13 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from pymc_icar import _html
 from pymc_icar._checks import check_prob
 from pymc_icar._messages import ReliabilityWarning, warn
 from pymc_icar._moved import moved
 from pymc_icar._pickling import without
 from pymc_icar._progress import is_shown, showing
 from pymc_icar._streams import own_stream
-from pymc_icar.data._data import RegressionData, new_rows
+from pymc_icar.data._data import new_rows
 from pymc_icar.data._effects import ONE_EFFECT
 from pymc_icar.data._record import Record, data_record
 from pymc_icar.gaussian._marginals import estimate_and_interval
@@ -25,17 +24,12 @@ from pymc_icar.results import _levels as levels
 from pymc_icar.results._diagnostics import diagnostics
 from pymc_icar.results._draws import summarise_draws
 from pymc_icar.results._maps import check_mappable, draw_map, draw_risk_map, panels_of
+from pymc_icar.results._report import as_html, as_text
 from pymc_icar.results._solved import Solved
 from pymc_icar.results._trend import draw_trend
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-SUMMARY_FORMATS: dict[Any, Callable[[Any], str]] = {
-    "ess_bulk": "{:.0f}".format,
-    "ess_tail": "{:.0f}".format,
-    "r_hat": "{:.3f}".format,
-}
 
 
 def _with_progress(
@@ -495,33 +489,11 @@ class Fit:
         }
         write(path, record, self.idata)
 
-    def _report(self) -> tuple[str, dict[str, str], str]:
-        """What both reprs say around the summary: a title, facts by name, and a key."""
-        lines = self._solved.describe()
-        chains, draws, _ = self._solved.draws()["beta"].shape
-        facts = {
-            "Graph": repr(self.graph),
-            **_rows_fact(self._data),
-            "Priors": lines.priors,
-            "Method": f"{lines.method}, {chains} x {draws} draws",
-        }
-        key = f"estimate: {lines.estimate}; lower, upper: 95% {lines.interval}"
-        return lines.title, facts, key
-
     def __repr__(self) -> str:
-        title, facts, key = self._report()
-        lines = "".join(f"{name + ':':8}{fact}\n" for name, fact in facts.items())
-        table = self.summary().to_string(float_format="{:.5g}".format, formatters=SUMMARY_FORMATS)
-        return f"{title}: {self.formula}\n{lines}\n{table}\n\n{key}"
+        return as_text(self._solved, self.summary())
 
     def _repr_html_(self) -> str:
-        title, facts, key = self._report()
-        return _html.page(
-            title,
-            _html.facts({"Formula": self.formula} | facts),
-            _html.table(self.summary(), "{:.5g}", SUMMARY_FORMATS),
-            _html.note(key),
-        )
+        return as_html(self._solved, self.summary())
 
 
 def restored_fit(solved: Solved, record: Record, idata: Any) -> Fit:
@@ -539,15 +511,3 @@ def restored_fit(solved: Solved, record: Record, idata: Any) -> Fit:
 
         guard_again(idata, solved.data.as_reported())
     return result
-
-
-def _rows_fact(data: RegressionData) -> dict[str, str]:
-    if data.row_dim == "area" and not data.sources.keys() - {"area"} and not data.suppressed:
-        return {}
-    hidden = int(np.isnan(data.y).sum())
-    counts = f"{data.rows.n - hidden} with a response"
-    if data.suppressed:
-        counts += " and {} suppressed ({} to {})".format(hidden, *data.suppressed)
-    parts = [f"{counts}, in {data.rows.observed_areas} areas"]
-    parts += [f"{k}={v or 'an array'}" for k, v in data.sources.items() if k != "area"]
-    return {"Rows": "; ".join(parts)}

@@ -16,6 +16,7 @@ from pymc_icar.distributions._time import time_root
 from tests import cases, dense
 from tests.checks import assert_draws_have_quantiles
 from tests.dense_counts import leroux_covariance, scaled_covariance
+from tests.dense_terms import structure_covariance
 from tests.distributions.helpers import (
     assert_normal_moments,
     central_differences,
@@ -35,19 +36,10 @@ every_pair = pytest.mark.parametrize(
 )
 
 
-def time_covariance(time, periods, rho=None):
-    steps = np.arange(periods)
-    if time in ("ar1", "iid"):
-        return (rho if time == "ar1" else 0.0) ** abs(steps[:, None] - steps)
-    differences = np.diff(np.eye(periods), int(time[-1]), axis=0)
-    covariance = np.linalg.pinv(differences.T @ differences, 1e-12)
-    return covariance / stats.gmean(np.diag(covariance))
-
-
 def covariance(space, time, sigma=0.7, rho_space=0.4, rho_time=-0.6, periods=T):
     leroux = leroux_covariance(W, 1, rho_space if space == "leroux" else 0)
     of_space = scaled_covariance(W) if space == "icar" else leroux
-    return sigma**2 * np.kron(time_covariance(time, periods, rho_time), of_space)
+    return sigma**2 * np.kron(structure_covariance(time, None, periods, rho_time), of_space)
 
 
 def normal(*args, **kwargs):
@@ -76,7 +68,7 @@ def signed_distance(rho):
 @pytest.mark.parametrize("periods", [3, 12])
 def test_roots(time, periods):
     rho = -0.6 if time == "ar1" else None
-    root, expected = time_root(time, periods, rho), time_covariance(time, periods, rho)
+    root, expected = time_root(time, periods, rho), structure_covariance(time, None, periods, rho)
     assert root.shape == (periods, np.linalg.matrix_rank(expected, 1e-9))
     np.testing.assert_allclose(root @ root.T, expected, atol=1e-9)
 

@@ -9,6 +9,8 @@ import pytest
 import pymc_icar as pmi
 from pymc_icar.regression import _replicates
 from pymc_icar.regression._refit import refit
+from tests.dense_counts import scaled_covariance
+from tests.dense_terms import structure_covariance
 from tests.marks import slow
 
 GRAPH, AREAS, YEARS = pmi.ArealGraph.lattice(2, 3), 6, 4
@@ -20,23 +22,9 @@ COLUMNS = ["estimate", "lower", "upper"]
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")  # small data
 
 
-def scaled_inverse(precision):
-    inverse = np.linalg.pinv(precision, hermitian=True, rcond=1e-10)
-    return inverse / np.exp(np.log(np.diag(inverse)).mean())
-
-
-def walk(order):
-    differences = np.diff(np.eye(YEARS), order, axis=0)
-    return scaled_inverse(differences.T @ differences)
-
-
-def ar1(rho):
-    return rho ** np.abs(np.subtract.outer(range(YEARS), range(YEARS)))
-
-
 W = GRAPH.adjacency.toarray()
 H, EYE = np.diag(W.sum(axis=1)) - W, np.eye(AREAS)
-ICAR, ALL_YEARS, ALL_AREAS = scaled_inverse(H), np.ones((YEARS, YEARS)), np.ones((AREAS, AREAS))
+ICAR, ALL_YEARS, ALL_AREAS = scaled_covariance(W), np.ones((YEARS, YEARS)), np.ones((AREAS, AREAS))
 
 
 def simulate(terms, **options):
@@ -50,12 +38,12 @@ def simulate(terms, **options):
         (
             "icar(a):rw1(t)",
             {"sigma": 2, "se": "s"},
-            4 * np.kron(ICAR, walk(1)) + np.diag(PANEL["s"] ** 2),
+            4 * np.kron(ICAR, structure_covariance("rw1", W, YEARS)) + np.diag(PANEL["s"] ** 2),
         ),
         (
             "leroux(a):ar1(t) + x:iid(a)",
             {"sigma": {"leroux(a):ar1(t)": 1, "x:iid(a)": 2}, "rho": (0.8, -0.5), "sigma2": 0.3},
-            np.kron(np.linalg.inv(0.8 * H + 0.2 * EYE), ar1(-0.5))
+            np.kron(np.linalg.inv(0.8 * H + 0.2 * EYE), structure_covariance("ar1", W, YEARS, -0.5))
             + 4 * np.outer(PANEL["x"], PANEL["x"]) * np.kron(EYE, ALL_YEARS)
             + 0.3 * np.eye(24),
         ),
@@ -64,7 +52,7 @@ def simulate(terms, **options):
             {"spatial": "bym2", "sigma": {"phi": 1, "rw2(t)": 0.5}, "rho": 0.7, "sigma2": 0.1}
             | {"beta": {"Intercept": 1, "trend[rw2(t)]": 0}},
             np.kron(0.7 * ICAR + 0.3 * EYE, ALL_YEARS)
-            + 0.25 * np.kron(ALL_AREAS, walk(2))
+            + 0.25 * np.kron(ALL_AREAS, structure_covariance("rw2", W, YEARS))
             + 0.1 * np.eye(24),
         ),
     ],

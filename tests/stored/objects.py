@@ -1,6 +1,7 @@
 """Everything that a user can store, and all that can be read from it.
 
-Earlier releases run this file too, so but for write_files it calls only what the first offered.
+Earlier releases run this file too, so but for its last two writers it calls only what the first
+offered.
 """
 
 import pickle
@@ -257,6 +258,14 @@ def write_files(folder):
         result.save(Path(folder, f"{name}.new.nc"))
         Path(folder, f"{name}.readings").write_bytes(pickle.dumps(readings(result)))
         result.save(Path(folder, f"{name}.used.nc"))
+
+
+def write_propagated(folder):
+    with short_chains():
+        result = FITS["bym2"]()
+    result.save(Path(folder, "bym2.nc"))
+    Path(folder, "bym2.pkl").write_bytes(pickle.dumps(result))
+    Path(folder, "bym2.readings").write_bytes(pickle.dumps(readings(result)))
 
 
 def recorded_readings(folder, name):

@@ -21,6 +21,7 @@ from tests.stored.objects import (
     write_files,
     write_pickles,
     write_pickles_with_splines,
+    write_propagated,
 )
 from tests.stored.releases import OTHER_PYTHON, run_at
 
@@ -96,6 +97,14 @@ def test_an_old_pickle_becomes_a_file(first, name, tmp_path):
 def test_a_program_gives_the_same_numbers(first, tmp_path):
     assert_same_readings(program.results(tmp_path), recorded_readings(first, "program"), 1e-6)
     plt.close("all")
+
+
+def test_a_fit_by_expectation_propagation_from_before_terms_opens(tmp_path):
+    run_at("e7ec0b7", tmp_path, write_propagated)
+    pickled = pickle.loads((tmp_path / "bym2.pkl").read_bytes())
+    for opened in pmi.load(tmp_path / "bym2.nc"), pickled:
+        assert opened.method == "ep"
+        assert_same_readings(readings(opened), recorded_readings(tmp_path, "bym2"), 1e-7)
 
 
 def test_draws_that_were_saved_for_arviz_open(first):
