@@ -24,7 +24,7 @@ def example():
 
 
 def terms(response, **options):
-    table, graph = example()
+    table = example()[0]
     panel = table.assign(area=table.index % 16, t=table.index // 16)
     formula = f"{response} ~ x + icar(area) + ar1(t)"
     with warnings.catch_warnings():

@@ -135,9 +135,9 @@ class Reader:
             return None, word
         if word in R_CONSTANTS or in_python:
             return None, word
-        if word == "f" and called:
+        if word in ("f", "besag", "bym") and called:
             raise ValueError(
-                "INLA's f() is not a term here. Write the model's name around the column: "
+                f"INLA's {word}() is not a term here. Write the model's name around the column: "
                 "icar(area) for besag, bym2(area), iid(g), rw1(t), rw2(t) or ar1(t)."
             )
         if word in KINDS and called:

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_icar._memory import chunks, require_floats
 from pymc_icar._progress import track
 from pymc_icar.latent._mixture import SkewedMixture
-from pymc_icar.latent._propagation import Conditional, Model
+from pymc_icar.latent._propagation import Conditional, Model, Normals
 from pymc_icar.latent._skewness import Skewness
 from pymc_icar.latent._terms import Places
 
@@ -106,6 +106,24 @@ class Posterior:
             ratios, skewness, flatness = corrections[:, part]
             sds *= ratios[:, self.lenders]
             yield part, SkewedMixture(self.weights, means, sds, skewness, flatness, self.lenders)
+
+    def about_their_mean(self, places: Places, shares: np.ndarray) -> SkewedMixture:
+        """Predictors in distinct cells, less their mean with these weights; without corrections.
+
+        No cell is that mean, so its covariances take a factor at each node.
+        """
+        model, (Z, cell) = self.model, self.model.design(places)
+        sums, moments = np.bincount(cell, shares, model.cells)[:, None], []
+        for node in track(range(len(self.weights)), "Centring"):
+            own = self.conditionals[node]
+            precision = model.to_cells @ own.site_precision
+            field = model.sparse.factored(model.named(self.hyper[node]), precision)
+            (mean, slopes, given), with_mean = own.normals(Z, cell), field.solve(sums)[1][cell, 0]
+            given = np.maximum(given - 2 * with_mean + shares @ with_mean, 0)
+            normals = Normals(mean - shares @ mean, slopes - shares @ slopes, given)
+            moments.append([normals.mean, np.sqrt(normals.variance)])
+        means, sds = np.transpose(moments, (1, 2, 0))
+        return SkewedMixture(self.weights, means, sds, 0 * sds, 0 * sds)
 
     def coefficients(self, Z: np.ndarray) -> np.ndarray:
         """Means, sds, skewness and flatness of these combinations of the border, at each node."""

@@ -64,7 +64,7 @@ def _require_trace(request: Request, kept: int, dimension: int) -> None:
     require_floats(
         held,
         f"Keeping {chains:,} x {draws:,} draws of {kept:,} numbers",
-        'Ask for fewer draws, or use spatial="moran" with few vectors.',
+        'Ask for fewer draws, or use method="ep", which keeps none of the effects.',
         reserved,
     )
 

@@ -38,13 +38,13 @@ _NEW_COUNTS = 4000
 _AS_THEY_ARE = "prior", "tables", "coefficients", "log_marginal_likelihood", "stats", "seed"
 
 
+def effect_columns(effect: SkewedMixture, prob: float) -> dict[str, np.ndarray]:
+    positive = {"prob_positive": effect.exceeds(np.zeros_like(effect.mean))}
+    return {"mean": effect.mean, "sd": effect.sd} | effect.interval(prob) | positive
+
+
 def summarise_effects(posterior: Posterior, places: Places, prob: float) -> dict[str, np.ndarray]:
-    return joined(
-        {"mean": effect.mean, "sd": effect.sd}
-        | effect.interval(prob)
-        | {"prob_positive": effect.exceeds(np.zeros_like(effect.mean))}
-        for _, effect in posterior.predictors(places)
-    )
+    return joined(effect_columns(effect, prob) for _, effect in posterior.predictors(places))
 
 
 @dataclass(eq=False)

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # Of a relative risk's posterior standard deviation.
 _TOLERATED_SHIFT = 0.25
+# Of the risk itself. In a panel, populations that drift beside a trend give this much.
+_DRIFT = 0.05
 
 
 class Pooling(NamedTuple):
@@ -103,10 +105,7 @@ def _warn_of_composition(
     eta = np.where(strata, table.X, table.X.mean(axis=0)) @ solved.mean_coefficients()
     for effect in _strata_terms(solved.data, by):
         names.append(effect.label)
-        eta += (
-            effect.multipliers
-            * solved.term_effects(effect.label, 0.95, False)["mean"][effect.codes]
-        )
+        eta += effect.multipliers * solved.term_effects(effect.label, 0.95)["mean"][effect.codes]
     by_stratum = _mostly_within(offset[:, None], group)[0]
     names += ["the offset"] * bool(by_stratum)
     events = exposure * solved.distribution.rate(eta + (offset if by_stratum else offset.mean()))
@@ -114,7 +113,8 @@ def _warn_of_composition(
     exposed = totals > 0
     rates = np.bincount(group, events, len(error))[exposed] / totals[exposed]
     ratio = rates / (events.sum() / exposure.sum())
-    if names and (np.abs(np.log(ratio)) > _TOLERATED_SHIFT * error[exposed]).any():
+    tolerated = np.maximum(_TOLERATED_SHIFT * error[exposed], _DRIFT * bool(table.effects))
+    if names and (np.abs(np.log(ratio)) > tolerated).any():
         warn(
             f"The rows of an area differ in {listing(names, 4)}, as age groups do, so these risks "
             f"also map each area's mix of rows: that alone moves them from {ratio.min():.2f} to "
@@ -139,8 +139,12 @@ def relative_risk(
         raise ValueError('This fit has no offset to compare with. Use relative_to="overall".')
     exposure, offset = family.exposure(table.size, table.offset)
     overall = _total_events(solved, family) / exposure[data.fitted].sum()
-    # A group of no exposure still has a rate: its rows then count equally.
     group, n = by.codes, prod(len(each.levels) for each in by.structures)
+    if table.effects:
+        # Pooled with the past, a forecast would move every risk along the trend.
+        seen = np.isin(np.arange(len(group)), data.fitted)
+        exposure = np.where(seen | (np.bincount(group, seen, n)[group] == 0), exposure, 0.0)
+    # A group of no exposure still has a rate: its rows then count equally.
     shares = np.where(np.bincount(group, exposure, n)[group] > 0, exposure, 1.0)
     present, place = np.unique(group, return_inverse=True)
     matrix = sp.csr_array((shares, (place, np.arange(len(exposure)))))

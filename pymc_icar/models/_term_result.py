@@ -3,7 +3,6 @@
 Where one effect has an entry an area, these have all the levels of all their effects, end to end.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -19,7 +18,7 @@ from pymc_icar.data._record import Record
 from pymc_icar.latent._cells import Cells
 from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._terms import Places
-from pymc_icar.models._ep_result import SolvedByEP, summarise_effects
+from pymc_icar.models._ep_result import SolvedByEP, effect_columns, summarise_effects
 from pymc_icar.models._ep_risk import risks_by_quadrature
 from pymc_icar.models._latent_result import SolvedLatent
 from pymc_icar.models._risk import Pooling
@@ -27,7 +26,7 @@ from pymc_icar.models._sampled import SolvedByDraws
 from pymc_icar.models._term_algebra import EffectPrior
 from pymc_icar.models._term_spec import TermSpec, has_free_level, sums_of
 from pymc_icar.results._draws import joined, summarise_draws
-from pymc_icar.results._levels import level_design, level_slices
+from pymc_icar.results._levels import level_design, level_slices, observed_levels
 from pymc_icar.results._solved import Description
 
 
@@ -40,14 +39,14 @@ def _line(data: RegressionData, effect: Effect) -> np.ndarray:
 class SolvedTerms(SolvedLatent):
     spec: Any
 
-    @abstractmethod
-    def _summarise(self, which: int, X: np.ndarray, prob: float) -> dict[str, np.ndarray]:
-        """Of each level of that effect, plus X beta."""
+    def _which(self, label: str) -> int:
+        return [effect.label for effect in self.data.table.effects].index(label)
 
-    def term_effects(self, label: str, prob: float, with_line: bool) -> dict[str, np.ndarray]:
-        effects = self.data.table.effects
-        which = [effect.label for effect in effects].index(label)
-        return self._summarise(which, with_line * _line(self.data, effects[which]), prob)
+    def _about_observed(self, label: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each level's share of the mean that a trend leaves out; and its X, less that mean."""
+        effect = self.data.table.effects[self._which(label)]
+        seen, line = observed_levels(self.data, effect), _line(self.data, effect)
+        return seen / seen.sum(), line - line[seen].mean(axis=0)
 
     def _require_effect(self) -> None:
         """It always has one."""
@@ -108,8 +107,18 @@ class SolvedTerms(SolvedLatent):
 
 
 class TermsByEP(SolvedTerms, SolvedByEP):
-    def _summarise(self, which: int, X: np.ndarray, prob: float) -> dict[str, np.ndarray]:
-        return summarise_effects(self.posterior, Places(self.spec.cells.of_levels[which], X), prob)
+    def term_effects(self, label: str, prob: float) -> dict[str, np.ndarray]:
+        cell = self.spec.cells.of_levels[self._which(label)]
+        X = np.zeros((len(cell), len(self.data.coefficients)))
+        return summarise_effects(self.posterior, Places(cell, X), prob)
+
+    def trend(self, label: str, prob: float) -> dict[str, np.ndarray]:
+        which, (shares, X) = self._which(label), self._about_observed(label)
+        places = Places(self.spec.cells.of_levels[which], X)
+        if shares.all() and self.data.table.effects[which].structures[0].kind != "ar1":
+            return summarise_effects(self.posterior, places, prob)
+        with one_blas_thread():
+            return effect_columns(self.posterior.about_their_mean(places, shares), prob)
 
     def _levels(self) -> Places:
         cell = np.concatenate(self.spec.cells.of_levels)
@@ -180,18 +189,25 @@ class TermsByDraws(SolvedTerms, SolvedByDraws):
         what = spec.data, spec.spatial, spec.family.name, "nuts", spec.priors, words
         return cls(*what, sample, stats, latent, None, {}, seed, spec)
 
-    def _summarise(self, which: int, X: np.ndarray, prob: float) -> dict[str, np.ndarray]:
-        levels = level_slices(self.data.table.effects)[which].start + np.arange(len(X))
-        draws = (
-            self.effect_draws(levels[part]) + self.covariate_draws(X[part])
-            for part in self.parts(len(X), "Summarising")
+    def _draws_of(self, label: str) -> np.ndarray:
+        assert self.latent is not None
+        return self.latent[level_slices(self.data.table.effects)[self._which(label)]]
+
+    def term_effects(self, label: str, prob: float) -> dict[str, np.ndarray]:
+        draws = self._draws_of(label)
+        parts = self.parts(len(draws), "Summarising")
+        return joined(summarise_draws(draws[part], prob, prob_positive=0) for part in parts)
+
+    def trend(self, label: str, prob: float) -> dict[str, np.ndarray]:
+        draws, (shares, X) = self._draws_of(label), self._about_observed(label)
+        return summarise_draws(
+            draws - shares @ draws + self.covariate_draws(X), prob, prob_positive=0
         )
-        return joined(summarise_draws(each, prob, prob_positive=0) for each in draws)
 
     def _effects_at(self, rows: TableRows) -> Callable[[np.ndarray], np.ndarray]:
         fitted, latent, rng = self.data.table.effects, [], np.random.default_rng([self.seed, 1])
-        for old, new, own in zip(fitted, rows.effects, level_slices(fitted), strict=True):
-            draws = self.effect_draws(np.arange(own.start, own.stop))
+        for old, new in zip(fitted, rows.effects, strict=True):
+            draws = self._draws_of(old.label)
             latent.append(draws if new.shape == old.shape else self._extended(old, new, draws, rng))
         design, every = level_design(rows.effects), np.vstack(latent)
         return lambda own: design[own] @ every
@@ -216,9 +232,7 @@ class TermsByDraws(SolvedTerms, SolvedByDraws):
         return result.reshape(new.size, -1)
 
     def own_record(self) -> Record:
-        effects = self.data.table.effects
-        draws = (self.effect_draws(np.arange(own.start, own.stop)) for own in level_slices(effects))
-        by_label = {e.label: {"draws": each} for e, each in zip(effects, draws, strict=True)}
+        by_label = {e.label: {"draws": self._draws_of(e.label)} for e in self.data.table.effects}
         return self._common_record() | {"kind": "terms_draws", "effects": by_label}
 
     @classmethod

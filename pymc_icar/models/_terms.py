@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from pymc_icar._messages import ReliabilityWarning, listing, warn
 from pymc_icar._parallel import one_blas_thread
 from pymc_icar.data._data import RegressionData, with_spatial_effect
-from pymc_icar.data._effects import ON_GRAPH
+from pymc_icar.data._effects import ON_GRAPH, ORDERED
 from pymc_icar.data._identified import check_identified
 from pymc_icar.graph._use import warn_if_disconnected
 from pymc_icar.latent._families import Discrete, family_named
@@ -18,6 +19,7 @@ from pymc_icar.models._term_result import SolvedTerms, TermsByEP
 from pymc_icar.models._term_spec import TermSpec
 from pymc_icar.results._solved import Description, Request
 
+_FAR_FROM_ZERO = 20
 IN_FORMULA = "formula"
 """What stands for `spatial` when the formula states every effect."""
 
@@ -56,6 +58,7 @@ def specified(data: RegressionData, request: Request) -> TermSpec:
         covariates, transform = orthogonal_covariates(data)
         _check_varies(data, covariates)
     check_identified(data, unknown_noise=family.dispersion == NOISE)
+    _warn_of_likely_slips(data)
     priors, mixings = resolved_priors(request.prior, data, family), {}
     kinds = {effect.label: effect.structures[0].kind for effect in data.table.effects}
     if "icar" in kinds.values():
@@ -65,6 +68,30 @@ def specified(data: RegressionData, request: Request) -> TermSpec:
     for label in (label for label, kind in kinds.items() if kind == "bym2"):
         mixings[label] = MixingPrior.of(data.rows.laplacian.scaled(), *priors[label].rho)
     return TermSpec(data, family, spatial, transform, priors, mixings)
+
+
+def _warn_of_likely_slips(data: RegressionData) -> None:
+    periods = {}
+    for effect in data.table.effects:
+        values = effect.multipliers[data.fitted]
+        if effect.slope and abs(values.mean()) > _FAR_FROM_ZERO * values.std() > 0:
+            warn(
+                f"In {effect.label} the covariate lies far from zero, so the term acts as a level "
+                f"and hardly as a slope. Centre it, as in center({effect.slope}).",
+                ReliabilityWarning,
+            )
+        places = np.unravel_index(effect.codes, effect.shape)
+        for each, codes in zip(effect.structures, places, strict=True):
+            if data.suppressed and each.kind in ORDERED:
+                unseen = np.setdiff1d(codes, codes[~np.isnan(data.responses)])
+                periods |= {each.column: each.levels[unseen].astype(str)} if len(unseen) else {}
+    for column, unseen in periods.items():
+        warn(
+            f"Every response is missing where {column} is {listing(unseen)}, and suppressed= takes "
+            "each for a count in its range. If those rows are forecasts, drop them: a fit cannot "
+            "have both.",
+            ReliabilityWarning,
+        )
 
 
 def _check_varies(data: RegressionData, covariates: np.ndarray) -> None:

@@ -171,7 +171,8 @@ def fit(
         For ``"binomial"``: a column, or one number a row, of which the response is the successes.
     se : str or array, optional
         For ``"gaussian"``: each row's known standard error, as of a survey's direct estimate (the
-        Fay-Herriot model). ``predict(noise=False)`` then gives the small-area estimates.
+        Fay-Herriot model), on the scale of the formula's left side. ``predict(noise=False)`` then
+        gives the small-area estimates.
     fractional : bool
         Accept counts and trials that are not whole numbers, as after apportioning them between
         areas. The likelihood keeps its form, with gamma functions for factorials.

@@ -176,24 +176,27 @@ class Fit:
         term : str, optional
             One of :attr:`terms`, such as ``"rw1(year)"``; by default the effect of the areas. The
             result has a row for each of its levels, and a product's has a MultiIndex. A slope's
-            effects are added to its coefficient.
+            effects are departures from its coefficient, which they do not include.
         """
+        if isinstance(prob, str):
+            raise TypeError(f"The first argument is a probability. Write effects(term={prob!r}).")
         check_prob(prob)
         effect = levels.chosen_effect(self._data, term)
         key = prob if effect.label == ONE_EFFECT else (effect.label, prob)
         if key not in self._effects:
-            self._effects[key] = self._solved.term_effects(effect.label, prob, with_line=False)
+            self._effects[key] = self._solved.term_effects(effect.label, prob)
         return levels.table_by_level(self._data, effect.structures, self._effects[key])
 
     @_with_progress
     def trend(self, term: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
         """As :meth:`effects`, for the ``rw1``, ``rw2`` or ``ar1`` term of one column.
 
-        That of ``rw2`` includes the straight line that came with it as a coefficient.
+        It is centred on the periods that have a response, so forecasts do not shift it. That of
+        ``rw2`` includes the straight line that came with it as a coefficient.
         """
         check_prob(prob)
         effect = levels.chosen_trend(self._data, term)
-        columns = self._solved.term_effects(effect.label, prob, with_line=True)
+        columns = self._solved.trend(effect.label, prob)
         return levels.table_by_level(self._data, effect.structures, columns)
 
     @_with_progress
@@ -234,8 +237,9 @@ class Fit:
         prob : float
             The probability in each interval.
         by : str or list, optional
-            For a formula with terms: which of their columns to give risks by, pooling the rest. By
-            default the area, the ordered columns, and those that are crossed with the area.
+            For a formula with terms: which of its columns to give risks by. By default the area,
+            the ordered columns, and those that are crossed with the area. A group pools its rows
+            that have a response, if it has any, and otherwise all of them.
         """
         check_prob(prob)
         if not (isinstance(threshold, Real) and 0 < float(threshold) < np.inf):
@@ -462,10 +466,14 @@ class Fit:
     def plot_trend(
         self, term: str | None = None, *, prob: float = 0.95, ax: Any = None, **kwargs: Any
     ) -> Any:
-        """Draw :meth:`trend` with its band, and return the axes. Keywords go to ``ax.plot``."""
-        label = levels.chosen_trend(self._data, term).label
-        title = f"{label}: mean and {100 * prob:g}% band ({self._data.response})"
-        return draw_trend(self.trend(label, prob=prob), title, ax, kwargs)
+        """Draw :meth:`trend` with its band, and return the axes. Keywords go to ``ax.plot``.
+
+        The periods that have a response get a dot.
+        """
+        effect = levels.chosen_trend(self._data, term)
+        title = f"{effect.label}: mean and {100 * prob:g}% band ({self._data.response})"
+        dots = {"marker": ".", "markevery": levels.observed_levels(self._data, effect)}
+        return draw_trend(self.trend(effect.label, prob=prob), title, ax, dots | kwargs)
 
     @_with_progress
     def save(self, path: str | PathLike[str]) -> None:

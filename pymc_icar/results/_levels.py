@@ -5,12 +5,14 @@ A fit without terms counts as having the one effect phi, with a level an area.
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from pymc_icar._memory import require_floats
 from pymc_icar._messages import listing
 from pymc_icar.data._data import RegressionData
 from pymc_icar.data._effects import ONE_EFFECT, ORDERED, Effect, Structure
@@ -66,6 +68,10 @@ def dims_and_coords(data: RegressionData) -> tuple[dict[str, list[str]], dict[st
     return dims, coords
 
 
+def _factors(label: Any) -> list[str]:
+    return sorted(str(label).replace(" ", "").split(":"))
+
+
 def chosen_effect(data: RegressionData, term: Any) -> Effect:
     """By default the only one, or the only one that has a level an area."""
     effects = effects_of(data)
@@ -73,7 +79,7 @@ def chosen_effect(data: RegressionData, term: Any) -> Effect:
         by_area = [e for e in effects if e.shape == (data.graph.n,) and e.structures[0].by_area]
         found = effects if len(effects) == 1 else [e for e in by_area if e.slope is None]
     else:
-        found = [e for e in effects if e.label.replace(" ", "") == str(term).replace(" ", "")]
+        found = [e for e in effects if _factors(e.label) == _factors(term)]
     if len(found) != 1:
         cause = "This fit has several effects" if term is None else f"There is no term {term!r}"
         raise ValueError(f"{cause}. Pass term= one of {listing((e.label for e in effects), 20)}.")
@@ -85,10 +91,18 @@ def chosen_trend(data: RegressionData, term: Any) -> Effect:
     trends = [e for e in data.table.effects if [s.kind in ORDERED for s in e.structures] == [True]]
     found = trends if term is None else [e for e in trends if e is chosen_effect(data, term)]
     if not trends:
-        raise ValueError("This fit has no trend. Add a term such as rw1(year) to the formula.")
+        raise ValueError(
+            "This fit has no term of one ordered column. Add one such as rw1(year), or for counts "
+            "pool the areas with relative_risk(by=...)."
+        )
     if len(found) != 1:
         raise ValueError(f"Pass term= one of the trends, {listing(e.label for e in trends)}.")
     return found[0]
+
+
+def observed_levels(data: RegressionData, effect: Effect) -> np.ndarray:
+    """Whether each has a fitted row."""
+    return np.bincount(effect.codes[data.fitted], minlength=effect.size) > 0
 
 
 class Grouping(NamedTuple):
@@ -117,10 +131,16 @@ def grouping(data: RegressionData, by: Any) -> Grouping:
         dict.fromkeys(default if by is None else by if isinstance(by, list | tuple) else [by])
     )
     names = [_name(area) if name == "area" and name not in known else name for name in names]
+    covariates = data.coding.sample if data.table.effects else pd.DataFrame()
+    for name in (name for name in names if name not in known and name in covariates):
+        codes, values = pd.factorize(covariates[name], sort=True, use_na_sentinel=False)
+        known[name] = Structure("iid", name, pd.Index(values, name=name), False), codes
     if not names or any(name not in known for name in names):
-        raise ValueError(f"by={by!r} must name some of the effects' columns, {listing(known, 20)}.")
+        choices = listing(dict.fromkeys([*known, *covariates]), 20)
+        raise ValueError(f"by={by!r} must name some of the columns {choices}.")
     structures, codes = zip(*(known[name] for name in names), strict=True)
     shape = [len(each.levels) for each in structures]
+    require_floats(20 * prod(shape), f"A table of {prod(shape):,} risks", "Name fewer in by=.")
     return Grouping(structures, np.asarray(np.ravel_multi_index(codes, shape)))
 
 

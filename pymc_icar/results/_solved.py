@@ -104,9 +104,13 @@ class Solved(ABC):
     def effects(self, prob: float) -> dict[str, np.ndarray]:
         """mean, sd, lower, upper and prob_positive, in the graph's order."""
 
-    def term_effects(self, label: str, prob: float, with_line: bool) -> dict[str, np.ndarray]:
-        """The same for each level of one term. `with_line` adds that of a main rw2."""
+    def term_effects(self, label: str, prob: float) -> dict[str, np.ndarray]:
+        """The same for each level of one term."""
         return self.effects(prob)
+
+    def trend(self, label: str, prob: float) -> dict[str, np.ndarray]:
+        """The same with any line of an rw2, less the mean over the levels that have a response."""
+        raise ValueError("Trends are for a formula with terms, such as rw1(year).")
 
     def variances_by_term(self) -> np.ndarray:
         """By term and draw: that of its part of the fitted rows' linear predictors."""

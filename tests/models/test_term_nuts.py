@@ -16,6 +16,7 @@ from pymc_icar.models import _term_centring, _terms
 from pymc_icar.models._term_models import build_model
 from pymc_icar.models._term_nuts import sampled_model
 from tests import cases, checks, dense_counts
+from tests.dense_terms import structure_covariance
 from tests.marks import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
@@ -61,23 +62,9 @@ def spec_of(monkeypatch):
     return spec_of
 
 
-def structure_covariance(kind, n, rho):
-    if kind in ("rw1", "rw2"):
-        differences = np.diff(np.eye(n), int(kind[-1]), axis=0)
-        covariance = np.linalg.pinv(differences.T @ differences, 1e-10)
-        return covariance / stats.gmean(np.diag(covariance))
-    return {
-        "icar": lambda: dense_counts.scaled_covariance(W),
-        "bym2": lambda: dense_counts.bym2_covariance(W, 1, rho),
-        "leroux": lambda: dense_counts.leroux_covariance(W, 1, rho),
-        "iid": lambda: np.eye(n),
-        "ar1": lambda: rho ** abs(np.arange(n) - np.arange(n)[:, None]),
-    }[kind]()
-
-
 def covariance(effect, values):
     factors = zip(effect.structures, effect.shape, effect.rhos, strict=True)
-    each = (structure_covariance(s.kind, n, values.get(name)) for s, n, name in factors)
+    each = (structure_covariance(s.kind, W, n, values.get(name)) for s, n, name in factors)
     return values[effect.sigma] ** 2 * reduce(np.kron, each)
 
 

@@ -62,12 +62,13 @@ def test_effects_by_term_have_their_labels_and_constraints():
     np.testing.assert_allclose(
         [abs(draws.sum(dim)).max() for dim in ("area", "year")], 0, atol=1e-9
     )
-    effects = fit.effects(term="icar(area) : rw1(year)")
+    effects = fit.effects(term="rw1(year) : icar(area)")
     assert list(effects.loc[3].index) == list(range(2000, 2012, 2))
     assert_describes(effects, draws.to_numpy().reshape(8000, -1))
     pd.testing.assert_frame_equal(fit.effects(), fit.effects(term="icar(area)"))
     first = np.unique(table()["t"], return_index=True)[1]
-    assert_describes(fit.trend(), parts()["rw2(year)"][:, first])
+    trend = parts()["rw2(year)"][:, first]
+    assert_describes(fit.trend(), trend - trend[:, :-1].mean(axis=1, keepdims=True))
 
 
 def test_predictions_include_the_forecast():
@@ -82,22 +83,42 @@ def test_predictions_include_the_forecast():
         (None, "offset", []),
         (["year", "area", "g"], "offset", []),
         ("year", "offset", []),
+        ("area", "offset", []),
         (["area", "year"], "covariates", ["fixed", "iid(g)"]),
         (["area", "year", "g"], "covariates", ["fixed"]),
     ],
 )
 def test_risks_by_columns(by, relative_to, in_reference):
     found = counts().relative_risk(1.2, by=by, relative_to=relative_to).dropna()
-    keys = [table()[name] for name in found.index.names]
+    keys, seen = [table()[name] for name in found.index.names], table()["count"].notna()
+    exposure = table()["E"] * (seen | ~seen.groupby(keys).transform("any"))
 
     def events(names):
         rates = np.exp(sum((parts()[name] for name in names), 0 * parts()["fixed"]))
-        return pd.DataFrame((table()["E"].to_numpy() * rates).T).groupby(keys).sum()
+        return pd.DataFrame((exposure.to_numpy() * rates).T).groupby(keys).sum()
 
     risks = events(parts()) / events(in_reference)
     assert list(found.index) == list(risks.index)
     assert_describes(found, risks.to_numpy().T)
     np.testing.assert_allclose(found["prob_exceeds"], (risks > 1.2).mean(axis=1), atol=0.04)
+
+
+def test_risks_by_a_covariate_of_a_straight_trend():
+    formula = "count ~ center(year) + offset(log(E)) + center(year):icar(area)"
+    rows = table().drop_duplicates(["area", "year"])
+    fit = pmi.fit(formula, rows, GRAPH, family="poisson", draws=50, **SEEDED)
+    risks = fit.relative_risk(by=["area", "year"], relative_to="offset")["mean"]
+    np.testing.assert_allclose(
+        risks[pd.MultiIndex.from_frame(rows[["area", "year"]])], fit.fitted() / rows["E"]
+    )
+
+
+def test_likely_slips_get_a_warning():
+    options = SEEDED | {"family": "poisson", "draws": 50, "spatial": "none", "area": "area"}
+    with pytest.warns(pmi.ReliabilityWarning, match=r"center\(year\)"):
+        pmi.fit("count ~ year:iid(g)", table(), GRAPH, **options)
+    with pytest.warns(pmi.ReliabilityWarning, match="where year is '2010'"):
+        pmi.fit("count ~ rw1(year)", table(), GRAPH, suppressed=(0, 9), **options)
 
 
 def test_shares_of_the_variance():
@@ -188,12 +209,13 @@ def test_files_and_pickles(make, tmp_path):
     [
         (lambda fit: fit.effects(term="rw1(year)"), r"no term 'rw1\(year\)'.*'rw2\(year\)'"),
         (lambda fit: fit.trend("iid(g)"), "one of the trends"),
-        (lambda fit: fit.relative_risk(by="x"), "'area', 'year', 'g'"),
+        (lambda fit: fit.relative_risk(by="z"), "'area', 'year', 'g', 'x'"),
+        (lambda fit: fit.effects("iid(g)"), "term="),
         (lambda fit: fit.plot_map(term="rw2(year)"), "plot_trend"),
         (lambda fit: fit.plot_relative_risk(at=2001), "among the levels"),
         (lambda fit: fit.predict(table()[:1].assign(year=2012)), "forecast"),
     ],
 )
 def test_mistakes_are_named(read, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         read(counts())

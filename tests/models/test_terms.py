@@ -201,7 +201,9 @@ def test_fay_herriot_against_dense_quadrature(spatial):
         for sigma in sigmas:
             K = sigma**2 * shape
             exact = Normal(y, X[seen], K[np.ix_(seen, seen)], noise)
-            heights.append(exact.log_evidence + np.log(mass * sigma**0.5) - np.log(100) * sigma / y.std())
+            heights.append(
+                exact.log_evidence + np.log(mass * sigma**0.5) - np.log(100) * sigma / y.std()
+            )
             rows = exact.moments(K[:, seen], np.diagonal(K), X)
             moments.append(np.hstack([[exact.beta, np.diagonal(exact.of_beta)], rows]))
     grid, heights = np.reshape(heights, (len(rhos), -1)), np.array(heights)
