@@ -107,7 +107,7 @@ def correlation(name: str, rate: float, scale: str) -> Hyperparameter:
         name,
         correlation_at,
         lambda x: log(rate / 2) - rate * abs(x),
-        (0.5,),
+        (1.0, -1.5),
         (-50, 50),
         scale=scale,
     )

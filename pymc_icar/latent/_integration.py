@@ -131,7 +131,7 @@ class _Scattered(Integration):
                 "that another can stand in for, or give it a tighter prior."
             )
         first, *others = self._modes
-        for rival in (each for each in others if each.height > first.height - _RIVAL):
+        for rival in others:
             low, high = self._cloud.quantiles(np.array([0.001, 0.999])).T
             if (beyond := np.maximum(low - rival.hyper, rival.hyper - high)).max() > 0:
                 axis = int(np.argmax(beyond))
@@ -183,12 +183,14 @@ def integrate(model: Model) -> Integration:
     with suppress(np.linalg.LinAlgError), progress("Integrating the hyperparameters") as advance:
         surface = Surface(model, workers, advance)
         if modes and (nodes := _scattered_nodes(model)):
+            modes = [mode for mode in modes if mode.height > modes[0].height - _RIVAL]
             return _Scattered(model, Scatter(surface, modes, nodes), modes)
         if modes:
             drop = _DROP_IF_LARGE if large else _DROP
             return _OnLattice(model, Lattice(surface, modes, drop, most_nodes))
     raise ValueError(
         "Expectation propagation overflowed or lost all its digits, as it does for counts "
-        "beyond about 1e13 or an offset that is far from the data. Check that the offset is "
-        'the logarithm of an exposure, or use method="nuts".'
+        "beyond about 1e13, standard errors below 1e-8 of the others, or an offset that is far "
+        "from the data. Check that the offset is the logarithm of an exposure, or use "
+        'method="nuts".'
     )

@@ -25,19 +25,27 @@ _DEPTH_OF_A_FAILURE = 40.0
 
 
 class Scatter:
+    """`modes` are those that matter."""
+
     cloud: Cloud
     _surrogate: Surrogate | None = None
 
     def __init__(self, surface: Surface, modes: Sequence[Mode], nodes: int) -> None:
         self._surface, self._axes = surface, surface.model.hyperparameters
-        mode, d = modes[0], len(self._axes)
-        self._first_sites = mode.sites
+        d, self._first_sites = len(self._axes), modes[0].sites
         self._hyper, self._heights = np.zeros((0, d)), np.zeros(0)
         self._sites: dict[int, np.ndarray] = {}
-        self._proposal = Proposal.normal(mode.hyper, mode.covariance)
+        first, rough = 1.2 * even_normals(d, _CANDIDATES), []
+        for mode in modes:
+            rough.append(mode.hyper + first @ np.linalg.cholesky(mode.covariance).T)
+            self._first_sites = mode.sites
+            self._visit(rough[-1][: (d + 1) * (d + 2) // 2 + d], _SLACK)
+        self._proposal = Proposal.normal(modes[0].hyper, modes[0].covariance)
+        if modes[1:]:
+            self._proposal = Cloud(
+                np.vstack(rough), *np.zeros((2, len(modes) * len(first)))
+            ).proposal()
         self._spread = self._inside(self._proposal.points(_CANDIDATES)[0])
-        first = even_normals(d, (d + 1) * (d + 2) // 2 + d) @ np.linalg.cholesky(mode.covariance).T
-        self._visit(mode.hyper + 1.2 * first, _SLACK)
         self._learn(None)
         for _ in range(_MOST_ATTEMPTS):
             self._settle()

@@ -137,8 +137,12 @@ def _climb(surface: Surface, start: np.ndarray) -> Mode | None:
 
 def find_modes(surface: Surface) -> Sequence[Mode]:
     """From every start that the hyperparameters offer: the distinct ones, highest first."""
-    starts = list(product(*(each.starts for each in surface.model.hyperparameters)))
-    starts = starts if len(starts) <= _MOST_STARTS else [starts[0], starts[-1]]
+    offers = [each.starts for each in surface.model.hyperparameters]
+    starts = list(product(*offers))
+    if len(starts) > _MOST_STARTS:
+        # Those that differ from the first on one axis, and the one that differs on all.
+        near = (each for each in starts if np.not_equal(each, starts[0]).sum() < 2)
+        starts = [*near, starts[-1]]
     found = filter(None, (_climb(surface, np.array(start)) for start in starts))
     modes: list[Mode] = []
     for mode in sorted(found, key=lambda mode: -mode.height):

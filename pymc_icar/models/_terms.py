@@ -1,5 +1,7 @@
 """Fitting a regression whose formula has terms, or whose Gaussian response needs them."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_icar._messages import ReliabilityWarning, listing, warn
@@ -71,7 +73,7 @@ def specified(data: RegressionData, request: Request) -> TermSpec:
 
 
 def _warn_of_likely_slips(data: RegressionData) -> None:
-    periods = {}
+    periods: dict[Any, Any] = {}
     for effect in data.table.effects:
         values = effect.multipliers[data.fitted]
         if effect.slope and abs(values.mean()) > _FAR_FROM_ZERO * values.std() > 0:

@@ -231,6 +231,27 @@ def test_a_gaussian_fit_does_not_depend_on_units_or_the_order_of_rows(unit):
     assert_quantiles(other / unit ** np.c_[[1, 1, 1, 1, 2]], summary(TABLE), 0.003)
 
 
+def one_series(term, y):
+    t = np.arange(len(y))
+    table = pd.DataFrame({"t": t, "area": t % 4, "y": y})
+    return pmi.fit(f"y ~ {term}", table, cases.ring(4), area="area", spatial="none", **SEEDED)
+
+
+def test_a_walk_that_follows_short_cycles_is_found_beyond_its_valley():
+    y = np.sin(np.arange(260) * np.pi / 13) + 0.3 * np.random.default_rng(0).normal(size=260)
+    summary = one_series("rw2(t)", y).summary()
+    assert summary.loc["sigma2", "lower"] < 0.09 < summary.loc["sigma2", "upper"]
+
+
+def test_both_signs_of_a_correlation_are_weighed():
+    """With every other period missing, the data say nothing of the sign."""
+    t = np.arange(47)
+    y = np.where(t % 2, np.nan, np.sin(t / 8) + 0.1 * np.random.default_rng(0).normal(size=47))
+    lower, _, upper = quantile_table(one_series("ar1(t)", y))[2]
+    assert upper > 0.9
+    assert lower == pytest.approx(-upper, abs=0.005)
+
+
 def test_one_term_is_the_fit_that_spatial_gives():
     options = SEEDED | {"family": "poisson"}
     formula = "count ~ x + offset(log(E))"
