@@ -224,7 +224,7 @@ class Model:
         return self.sparse.factored(hyper, self.to_cells @ precision)
 
     def _normal(self, hyper: Hyper, sites: np.ndarray, field: Field) -> tuple[Conditional, float]:
-        """Step 1, with no `site_slope` yet; and (log|Q| - log|P| - mean' Q mean) / 2."""
+        """Step 1, with no variances or `site_slope` yet; and (log|Q| - log|P| - mean' Q mean) / 2."""
         (precision, shift), Z = sites, self.Z
         contrasts, weights = self._border_contrasts, self.border.weights(hyper)
         # The last column is the right-hand side.
@@ -236,26 +236,41 @@ class Model:
         root = dtrtri(lower, lower=True)[0].T
         mean = root @ (system[:, -1] @ root)
         residual = np.append(-mean, 1.0)
-        covariances = field.covariances()
-        variance = np.maximum(covariances.sum(axis=0), 0.0)
-        cells = smoothed @ residual, smoothed[:, :-1] @ -root, variance
+        cells = smoothed @ residual, smoothed[:, :-1] @ -root, np.zeros(self.cells)
         normal = Conditional(
             self.dispersion(hyper), mean, root, *cells, precision.copy(), np.zeros(0)
         )
-        if self.groups:
-            normal = normal._replace(loadings=self.groups.loadings(covariances, variance))
         of_border = self.border.log_det(hyper) - weights @ (contrasts @ mean) ** 2
         of_field = field.log_prior_ratio(solved @ residual)
         return normal, (of_border + of_field) / 2 - np.log(np.diagonal(lower)).sum()
 
+    def _with_variances(self, normal: Conditional, field: Field) -> Conditional:
+        covariances = field.covariances()
+        variance = np.maximum(covariances.sum(axis=0), 0.0)
+        loadings = self.groups.loadings(covariances, variance) if self.groups else normal.loadings
+        return normal._replace(cell_variance=variance, loadings=loadings)
+
     def at_sites(self, hyper: Hyper, sites: np.ndarray) -> tuple[Conditional, float]:
-        """As `_normal`, with the sites as they are."""
-        normal, log_ratio = self._normal(hyper, sites, self._factored(hyper, sites[0]))
+        """As `_normal`, but whole, with the sites as they are."""
+        field = self._factored(hyper, sites[0])
+        normal, log_ratio = self._normal(hyper, sites, field)
         slope = sites[1] - sites[0] * self.rows(normal).mean
-        return normal._replace(site_slope=slope), log_ratio
+        return self._with_variances(normal, field)._replace(site_slope=slope), log_ratio
+
+    @property
+    def climbs_by_sites(self) -> bool:
+        """Whether `evidence_of_sites` has the evidence's slopes, and spares enough to be used."""
+        return self.groups is not None and self._dispersion is None
+
+    def evidence_of_sites(self, hyper: Hyper, sites: np.ndarray) -> float:
+        """Less a constant, if they were the likelihoods. It needs no selected inverse."""
+        normal, log_ratio = self._normal(hyper, sites, self._factored(hyper, sites[0]))
+        eta = self.rows(normal).mean
+        return log_ratio + eta @ (sites[1] - sites[0] * eta / 2)
 
     def _sweep(self, hyper: Hyper, sites: np.ndarray, field: Field) -> Sweep:
         normal, log_evidence = self._normal(hyper, sites, field)
+        normal = self._with_variances(normal, field)
         (precision, shift), rows = sites, self.rows(normal)
         variance, slope = rows.variance, shift - precision * rows.mean
         cavity = rows.mean, -slope, cavity_precision(variance, precision)

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pymc_icar._parallel import ordered_map
+from pymc_icar.latent._hyperparameters import Hyper
 from pymc_icar.latent._propagation import Model, Sweep
+
+T = TypeVar("T")
 
 _MOST_STEPS = 40
 _MOST_STARTS = 8
@@ -53,7 +56,7 @@ class Surface:
             if (hyper < self.bounds[0]).any() or (hyper > self.bounds[1]).any():
                 return Point(hyper, -np.inf)
             named = self.model.named(hyper)
-            prior = sum(each.log_prior(named[each.name]) for each in self.model.hyperparameters)
+            prior = self._log_prior(named)
             try:
                 for sweep in self.model.propagate(named, sites):
                     height = sweep.log_evidence + prior
@@ -65,14 +68,29 @@ class Surface:
             sweep = sweep._replace(moves=np.zeros(0)) if converged else sweep
             return Point(hyper, height, self.model.compact(sweep), converged)
 
-        threaded = self._workers > 1
-        found = []
-        for point in (
-            ordered_map(evaluate, starts, self._workers) if threaded else map(evaluate, starts)
-        ):
-            found.append(point)
+        return self._map(evaluate, starts)
+
+    def _log_prior(self, named: Hyper) -> float:
+        return sum(each.log_prior(named[each.name]) for each in self.model.hyperparameters)
+
+    def _map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        found, workers = [], self._workers
+        for each in ordered_map(function, items, workers) if workers > 1 else map(function, items):
+            found.append(each)
             self._advance()
         return found
+
+    def rough_heights(self, trials: Iterable[np.ndarray], sites: np.ndarray) -> np.ndarray:
+        """The evidence is stationary in the sites, so the same ones serve at nearby points."""
+        if not self.model.climbs_by_sites:
+            points = self.points([(hyper, sites) for hyper in trials], lambda _: np.inf)
+            return np.array([point.height for point in points])
+
+        @np.errstate(all="ignore")
+        def height(named: Hyper) -> float:
+            return self.model.evidence_of_sites(named, sites) + self._log_prior(named)
+
+        return np.array(self._map(height, map(self.model.named, trials)))
 
     def highest(self, trials: Iterable[np.ndarray], sites: np.ndarray) -> Point:
         """Roughly fitted, and moved inside the bounds."""
@@ -84,14 +102,10 @@ class Surface:
 def _derivatives(
     surface: Surface, hyper: np.ndarray, sites: np.ndarray, spacing: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The height, its gradient and minus its Hessian, in units of `spacing`.
-
-    The evidence is stationary in the sites, so one sweep from the same ones serves at each point.
-    """
+    """The rough height, its gradient and minus its Hessian, in units of `spacing`."""
     axes, pairs = np.eye(len(hyper)), list(combinations(range(len(hyper)), 2))
     moves = [0 * hyper, *axes, *-axes, *(axes[a] + axes[b] for a, b in pairs)]
-    points = surface.points([(hyper + spacing * move, sites) for move in moves], lambda _: np.inf)
-    heights = np.array([point.height for point in points])
+    heights = surface.rough_heights([hyper + spacing * move for move in moves], sites)
     if not np.isfinite(heights).all():
         raise np.linalg.LinAlgError("A sweep beside this point broke down.")
     up, down, across = np.split(heights[1:] - heights[0], [len(hyper), 2 * len(hyper)])
@@ -112,9 +126,10 @@ def _climb(surface: Surface, start: np.ndarray) -> Mode | None:
     hyper, height, sites = point.hyper, point.height, point.sweep.sites
     for _ in range(_MOST_STEPS if len(start) else 0):
         try:
-            height, gradient, curvature = _derivatives(surface, hyper, sites, spacing)
+            rough, gradient, curvature = _derivatives(surface, hyper, sites, spacing)
         except np.linalg.LinAlgError:
             break
+        height = height if model.climbs_by_sites else rough
         gradient, curvature = gradient / spacing, curvature / np.outer(spacing, spacing)
         sd = np.maximum(np.abs(np.diagonal(curvature)), _LEAST_CURVATURE) ** -0.5
         values, vectors = np.linalg.eigh(curvature)

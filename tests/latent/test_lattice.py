@@ -29,6 +29,7 @@ def lattice_of(log_density, axes, starts=(0.0,), bounds=(-40, 40), most=5000, **
         likelihood=SimpleNamespace(first_sites=lambda _: sites),
         dispersion=lambda _: 1.0,
         is_huge=False,
+        climbs_by_sites=False,
         compact=lambda sweep: sweep,
         sites_of=lambda sweep: sweep.sites,
         named=lambda hyper: dict(zip(axes, hyper, strict=True)),

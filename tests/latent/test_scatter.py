@@ -42,6 +42,7 @@ def integrated(evidence, axes):
         propagate=lambda hyper, _: [Sweep(evidence(hyper["all"]), None, sites, 0.0, None)],
         likelihood=SimpleNamespace(first_sites=lambda _: sites),
         dispersion=lambda _: 1.0,
+        climbs_by_sites=False,
         compact=lambda sweep: sweep,
         named=lambda hyper: dict(zip(names, hyper, strict=True), all=hyper),
     )
