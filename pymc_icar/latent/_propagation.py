@@ -224,7 +224,7 @@ class Model:
         return self.sparse.factored(hyper, self.to_cells @ precision)
 
     def _normal(self, hyper: Hyper, sites: np.ndarray, field: Field) -> tuple[Conditional, float]:
-        """Step 1, with no variances or `site_slope` yet; and (log|Q| - log|P| - mean' Q mean) / 2."""
+        """Step 1, without variances or `site_slope`; and (log|Q| - log|P| - mean' Q mean) / 2."""
         (precision, shift), Z = sites, self.Z
         contrasts, weights = self._border_contrasts, self.border.weights(hyper)
         # The last column is the right-hand side.

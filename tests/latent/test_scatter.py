@@ -18,6 +18,8 @@ from tests.dense import PROBABILITIES
 from tests.dense_counts import weighted_quantiles
 from tests.marks import slow
 
+pytestmark = pytest.mark.without_pymc
+
 RATE = 4.6
 LINE = np.linspace(-11, 1.5, 1000)
 # By pairs of sds: how each variance that the data see loads on them, its degrees of freedom and

@@ -10,8 +10,11 @@ import pytest
 from scipy import stats
 
 import pymc_icar as pmi
+from pymc_icar.models._term_result import TermsByDraws
 from tests.checks import assert_quantiles
 from tests.dense_terms import panel
+
+pytestmark = pytest.mark.without_pymc
 
 SEEDED = {"random_seed": 1, "progressbar": False}
 GRAPH = pmi.ArealGraph.lattice(3, 4)
@@ -127,6 +130,19 @@ def test_shares_of_the_variance():
     assert_describes(counts().variance_shares(), (variances / variances.sum(axis=0)).T)
 
 
+def test_a_fit_that_is_known_by_draws_reads_alike():
+    own = counts()._solved
+    latent = own.draw_effects(np.random.default_rng(own.seed)).reshape(own.count, -1).T
+    drawn = pmi.Fit(TermsByDraws.of(own.spec, own.description, own.sample, {}, latent, 1), 1)
+    new = table()[:6].assign(g=[0, 1, 2, 7, 7, 8])
+    for read in (
+        lambda fit: fit.trend(),
+        lambda fit: fit.relative_risk(relative_to="offset").dropna(),
+        lambda fit: fit.predict(new, noise=False),
+    ):
+        assert_quantiles(*(read(fit)[ENDS].to_numpy() for fit in (drawn, counts())), 0.06)
+
+
 def test_replicates_use_every_term():
     eta, rows = sum(parts().values()), table()
     replicates = counts().sample_posterior_predictive().posterior_predictive["y"]
@@ -155,6 +171,7 @@ def test_new_rows_and_groups_are_as_if_their_responses_were_missing():
     pd.testing.assert_frame_equal(gaussian().predict(table()[5:9]), gaussian().predict()[5:9])
 
 
+@pytest.mark.slow
 def test_leaving_out_a_gaussian_row_is_refitting_without_it():
     rows, formula = table()[:40], "y ~ x + icar(area) + rw1(year)"
     options = SEEDED | {"prior": pmi.PCPrior(sigma=(1, 0.01)), "draws": 50}

@@ -26,7 +26,10 @@ from tests.dense_counts import mixing_cdf, weighted_quantiles
 from tests.dense_terms import Normal, mixture_quantiles, panel, structure_covariance
 from tests.marks import slow
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
+pytestmark = [
+    pytest.mark.without_pymc,
+    pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning"),
+]
 
 SEEDED = {"random_seed": 1, "progressbar": False, "draws": 50, "chains": 1}
 W = cases.random_weights([5, 3, 1], seed=2, weighted=True)
@@ -144,6 +147,7 @@ def test_rows_that_share_a_level_correct_the_evidence_and_the_skewness():
         np.testing.assert_allclose(ratios**2 * normals.variance, second, 0.02)
 
 
+@pytest.mark.slow
 def test_a_gaussian_panel_against_a_dense_grid():
     table, W = panel(8, 4), cases.ring(8)
     fit = pmi.fit("y ~ x + icar(area) + ar1(t)", table, W, se="se", **SEEDED)
@@ -222,6 +226,7 @@ def test_fay_herriot_against_dense_quadrature(spatial):
     assert fit.log_marginal_likelihood == pytest.approx(total, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
 def test_a_gaussian_fit_does_not_depend_on_units_or_the_order_of_rows(unit):
     def summary(table):
@@ -243,6 +248,7 @@ def test_a_walk_that_follows_short_cycles_is_found_beyond_its_valley():
     assert summary.loc["sigma2", "lower"] < 0.09 < summary.loc["sigma2", "upper"]
 
 
+@pytest.mark.slow
 def test_both_signs_of_a_correlation_are_weighed():
     """With every other period missing, the data say nothing of the sign."""
     t = np.arange(47)
