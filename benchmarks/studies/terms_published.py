@@ -99,6 +99,7 @@ def ohio() -> None:
     problem, main = space_time.ohio(), "y ~ offset(log(E)) + bym2(area) + rw1(time)"
     fits = {name: replace(problem, formula=main + term).fit() for name, term in TYPES.items()}
     print("", pmi.compare_loo(fits).round(1).to_string(), sep="\n")
+    print({name: each._solved.cross_validated()[0].sum().round(1) for name, each in fits.items()})
     print(pd.DataFrame({name: each.dic() for name, each in fits.items()}).round(1))
 
 

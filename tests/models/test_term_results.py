@@ -14,8 +14,6 @@ from pymc_icar.models._term_result import TermsByDraws
 from tests.checks import assert_quantiles
 from tests.dense_terms import panel
 
-pytestmark = pytest.mark.without_pymc
-
 SEEDED = {"random_seed": 1, "progressbar": False}
 GRAPH = pmi.ArealGraph.lattice(3, 4)
 FORMULA = "count ~ x + offset(log(E)) + icar(area) + rw2(year) + icar(area):rw1(year) + (1 | g)"
@@ -172,6 +170,7 @@ def test_new_rows_and_groups_are_as_if_their_responses_were_missing():
 
 
 @pytest.mark.slow
+@pytest.mark.without_pymc
 def test_leaving_out_a_gaussian_row_is_refitting_without_it():
     rows, formula = table()[:40], "y ~ x + icar(area) + rw1(year)"
     options = SEEDED | {"prior": pmi.PCPrior(sigma=(1, 0.01)), "draws": 50}

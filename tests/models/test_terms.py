@@ -14,6 +14,7 @@ from scipy.special import logsumexp, softmax
 import pymc_icar as pmi
 from pymc_icar.data._data import prepare
 from pymc_icar.latent._families import family_named
+from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._skewness import Skewness
 from pymc_icar.latent._terms import Places
 from pymc_icar.models import _term_algebra
@@ -90,6 +91,19 @@ def test_each_term_has_its_dense_covariance(label, small, monkeypatch):
 def test_sums_of_terms_on_any_map(labels, sizes, years, seed):
     W = cases.random_weights([4, *sizes], seed, weighted=True)
     assert_as_dense(labels, panel(len(W), years, seed), W, seed)
+
+
+def test_a_trend_about_the_mean_of_some_periods():
+    spec = stated("y ~ x + ar1(t)", TABLE, W, se="se")
+    model, shares = spec.propagated(), np.array([1, 1, 0, 1, 0]) / 3
+    hyper, values = at_random(model, 0)
+    (sweep,) = model.propagate(hyper, None)
+    posterior = Posterior(model, np.array([list(hyper.values())]), np.ones(1), [sweep.conditional])
+    found = posterior.about_their_mean(Places(spec.cells.of_levels[0], np.zeros((5, 2))), shares)
+    (A, K), centring = dense_terms.term("ar1(t)", TABLE, W, values), np.eye(5) - shares
+    exact = Normal(TABLE["y"].to_numpy(), spec.data.table.X, A @ K @ A.T, TABLE["se"] ** 2)
+    expected = exact.moments(centring @ K @ A.T, np.diagonal(centring @ K @ centring.T))
+    np.testing.assert_allclose([found.mean, found.sd**2], expected, 1e-6)
 
 
 def converged(spec, hyper):
@@ -258,7 +272,9 @@ def test_both_signs_of_a_correlation_are_weighed():
     assert lower == pytest.approx(-upper, abs=0.005)
 
 
-def test_one_term_is_the_fit_that_spatial_gives():
+def test_one_term_is_the_fit_that_spatial_gives(monkeypatch):
+    # So that both lattices have one centre.
+    monkeypatch.setattr("pymc_icar.latent._propagation.Model.climbs_by_sites", False)
     options = SEEDED | {"family": "poisson"}
     formula = "count ~ x + offset(log(E))"
     for kind in ("bym2", "leroux"):
