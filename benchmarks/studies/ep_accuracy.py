@@ -8,7 +8,7 @@ The folder keeps what each chain gave, so a second run fits by expectation propa
 import pickle
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -152,16 +152,21 @@ def compare(problem: Problem, reference: dict[str, Any]) -> None:
         print(f"    {note}", file=sys.stderr)
 
 
-def main(folder: Path, parts: list[str]) -> None:
+def with_references(
+    problems: Iterable[Problem], by_nuts: Callable[[Problem], dict[str, Any]]
+) -> Iterator[tuple[Problem, dict[str, Any]]]:
+    """Those that the command line names, each with what its chain gave, kept in the folder."""
+    folder, parts = Path(sys.argv[1]), sys.argv[2:]
     folder.mkdir(exist_ok=True)
-    print("| Data | Draws | Worst parameter | Rows: 90%, worst | Effects: 90%, worst | Warns |")
-    for problem in *ordinary(), *hard():
+    for problem in problems:
         if parts and not any(part in problem.name for part in parts):
             continue
         if not (path := folder / f"{problem.name}.pkl").exists():
             path.write_bytes(pickle.dumps(by_nuts(problem)))
-        compare(problem, pickle.loads(path.read_bytes()))
+        yield problem, pickle.loads(path.read_bytes())
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    print("| Data | Draws | Worst parameter | Rows: 90%, worst | Effects: 90%, worst | Warns |")
+    for problem, reference in with_references([*ordinary(), *hard()], by_nuts):
+        compare(problem, reference)

@@ -7,12 +7,10 @@ entry is the worst error of a median or a 95% limit, in widths of that interval;
 beyond twice the Monte Carlo error, which should be at most 0.03.
 """
 
-import pickle
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +18,13 @@ import pandas as pd
 
 import pymc_icar as pmi
 from benchmarks.problems import Problem, delaunay_edges
-from benchmarks.studies.ep_accuracy import excess, quietly, three_quantiles, with_errors
+from benchmarks.studies.ep_accuracy import (
+    excess,
+    quietly,
+    three_quantiles,
+    with_errors,
+    with_references,
+)
 from pymc_icar.results._levels import level_design
 
 AREAS, YEARS, DRAWS = 36, 7, 5000
@@ -122,19 +126,10 @@ def compare(problem: Problem, reference: dict[str, Any]) -> None:
         print(f"    {note}", file=sys.stderr)
 
 
-def main(folder: Path, parts: list[str]) -> None:
-    folder.mkdir(exist_ok=True)
+if __name__ == "__main__":
     print(
         "| Data | Least ESS, divergences | Coefficients | Hyperparameters | Levels | Rows "
         "| integration_error | Warns |"
     )
-    for problem in problems():
-        if parts and not any(part in problem.name for part in parts):
-            continue
-        if not (path := folder / f"{problem.name}.pkl").exists():
-            path.write_bytes(pickle.dumps(by_nuts(problem)))
-        compare(problem, pickle.loads(path.read_bytes()))
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    for problem, reference in with_references(problems(), by_nuts):
+        compare(problem, reference)

@@ -53,6 +53,11 @@ class Effect:
     def multipliers(self) -> np.ndarray:
         return np.ones(len(self.codes)) if self.values is None else self.values
 
+    @property
+    def line(self) -> np.ndarray:
+        """By level: the covariate of `trend`, in steps from the middle."""
+        return np.arange(self.size) - (self.size - 1) / 2
+
     def _named(self, parameter: str) -> str:
         return parameter if self.label == ONE_EFFECT else f"{parameter}[{self.label}]"
 

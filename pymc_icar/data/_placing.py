@@ -119,12 +119,8 @@ def new_effects(
     return tuple(moved)
 
 
-def _line(effect: Effect) -> np.ndarray:
-    return effect.codes - (effect.size - 1) / 2
-
-
 def with_trend_columns(X: np.ndarray, effects: Sequence[Effect]) -> np.ndarray:
-    lines = [_line(effect) for effect in effects if effect.trend]
+    lines = [effect.line[effect.codes] for effect in effects if effect.trend]
     return np.column_stack([X, *lines]) if lines else X
 
 
@@ -134,7 +130,7 @@ def with_trends(effects: Sequence[Effect], X: np.ndarray, fitted: np.ndarray) ->
     for effect in effects:
         if [each.kind for each in effect.structures] == ["rw2"] and effect.slope is None:
             known = np.column_stack([np.ones(len(fitted)), with_trend_columns(X, done)[fitted]])
-            if not spanned(known, _line(effect)[fitted, None])[0][0]:
+            if not spanned(known, effect.line[effect.codes[fitted], None])[0][0]:
                 effect = replace(effect, trend=f"trend[{effect.label}]")
         done.append(effect)
     return tuple(done)

@@ -13,6 +13,7 @@ from pymc.logprob.transforms import Transform
 from pymc_icar._checks import number_pair
 from pymc_icar.distributions._base import FixedDataRV, Tensor, log_density
 from pymc_icar.distributions._precision import widen
+from pymc_icar.latent._pc import correlation_rate
 
 # Below this square, rho and its distance are equal to the last digit.
 _LEAST_SQUARE = np.float64(1e-16)
@@ -110,7 +111,7 @@ class AR1CorrelationPrior(Continuous):
                 "bound and probability state P(|rho| > bound) = probability. Give each as one "
                 f"fixed number strictly between 0 and 1, not {bound!r} and {probability!r}."
             )
-        rate = -np.log(share) / np.sqrt(-np.log1p(-(edge**2)))
+        rate = correlation_rate(edge, share)
         return super().dist([], fixed=SignedDistance(rate, pytensor.config.floatX), **kwargs)
 
 

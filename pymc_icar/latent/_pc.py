@@ -1,6 +1,7 @@
 """Penalised-complexity priors, stated as tail probabilities."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -68,6 +69,11 @@ def exponential_rate(bound: float, probability: float) -> float:
     return float(-np.log(probability) / bound)
 
 
+def signed_distance(rho: Any) -> Any:
+    """Of an autoregression from independence."""
+    return np.sign(rho) * np.sqrt(-np.log1p(-(rho**2)))
+
+
 def correlation_rate(bound: float, probability: float) -> float:
-    """Of the distance sqrt(-log(1 - rho^2)), so that abs(rho) exceeds `bound` that often."""
-    return exponential_rate(np.sqrt(-np.log1p(-(bound**2))), probability)
+    """Of that distance, so that abs(rho) exceeds `bound` with this probability."""
+    return exponential_rate(signed_distance(bound), probability)

@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_icar._memory import chunks
+from pymc_icar.latent._groups import pair_sums
 from pymc_icar.latent._mixture import lognormal_kurtosis
 from pymc_icar.latent._propagation import Conditional, Model, Normals, cavity_precision
 
@@ -85,8 +86,7 @@ class Skewness:
     def _cells(self) -> _Cells:
         to_cells, cubic, slopes = self._model.to_cells, self._cubic, self.rows.slopes
         count = np.maximum(to_cells @ np.ones(len(cubic)), 1)
-        total, typical = to_cells @ cubic, to_cells @ slopes / count[:, None]
-        pairs = total**2 - to_cells @ cubic**2
+        (total, pairs), typical = pair_sums(to_cells, cubic), to_cells @ slopes / count[:, None]
         covariance = self.conditional.cell_variance + _dots(typical, typical)
         quartic = to_cells @ self._quartic + 3 * pairs * covariance
         return _Cells(total, pairs, quartic, typical, to_cells @ (cubic[:, None] * slopes))

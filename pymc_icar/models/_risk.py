@@ -90,11 +90,17 @@ def _strata(data: RegressionData, group: np.ndarray) -> np.ndarray:
 
 
 def _warn_of_composition(
-    solved: SolvedLatent, by: Grouping, exposure: np.ndarray, offset: np.ndarray, error: np.ndarray
+    solved: SolvedLatent,
+    by: Grouping,
+    terms: list[Effect],
+    exposure: np.ndarray,
+    offset: np.ndarray,
+    error: np.ndarray,
 ) -> None:
     """Warn if areas with the same rate in each stratum would still differ in relative risk.
 
-    `offset` is the part that is no exposure, and `error` the relative error of each area's risk.
+    `terms` are those that are strata, `offset` is the part that is no exposure, and `error` the
+    relative error of each area's risk.
     """
     table, group = solved.data.table, by.codes
     if np.bincount(group).max() == 1 or not any(each.by_area for each in by.structures):
@@ -103,7 +109,7 @@ def _warn_of_composition(
     names = list(np.array(solved.data.coefficients)[strata])
     # All that belongs to the areas themselves is held at its mean.
     eta = np.where(strata, table.X, table.X.mean(axis=0)) @ solved.mean_coefficients()
-    for effect in _strata_terms(solved.data, by):
+    for effect in terms:
         names.append(effect.label)
         eta += effect.multipliers * solved.term_effects(effect.label, 0.95)["mean"][effect.codes]
     by_stratum = _mostly_within(offset[:, None], group)[0]
@@ -148,7 +154,8 @@ def relative_risk(
     shares = np.where(np.bincount(group, exposure, n)[group] > 0, exposure, 1.0)
     present, place = np.unique(group, return_inverse=True)
     matrix = sp.csr_array((shares, (place, np.arange(len(exposure)))))
-    strata = [effect.label for effect in _strata_terms(data, by)]
+    terms = _strata_terms(data, by)
+    strata = [effect.label for effect in terms]
     trends = [each.trend for each in table.effects if each.trend and each.label not in strata]
     lines = np.array([name in trends for name in data.coefficients])
     pooling = Pooling(family, present, place, matrix, offset, relative_to, overall, strata, lines)
@@ -157,5 +164,5 @@ def relative_risk(
     columns[:, present] = list(known.values())
     risks = dict(zip(known, columns, strict=True))
     if relative_to == "overall":
-        _warn_of_composition(solved, by, exposure, offset, risks["sd"] / risks["mean"])
+        _warn_of_composition(solved, by, terms, exposure, offset, risks["sd"] / risks["mean"])
     return risks

@@ -11,6 +11,7 @@ from pymc_icar.data._effects import ON_GRAPH, ORDERED, Effect
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.latent import _hyperparameters as hyperparameters
 from pymc_icar.latent._hyperparameters import Hyperparameter
+from pymc_icar.latent._pc import signed_distance
 from pymc_icar.latent._products import Autoregression, Independent, Product, Walk
 from pymc_icar.latent._sparse_part import FactoredField, SparsePart
 from pymc_icar.latent._terms import BYM2, ICAR, Leroux, Sum, Term, at_levels
@@ -75,7 +76,7 @@ class EffectPrior:
         for structure, name in zip(effect.structures, effect.rhos, strict=True):
             if name and structure.kind == "ar1":
                 rho = np.clip(values[name], _LEAST_SHARE - 1, 1 - _LEAST_SHARE)
-                line[name] = np.sign(rho) * np.sqrt(-np.log1p(-(rho**2)))
+                line[name] = signed_distance(rho)
             elif name:
                 line[name] = logit(np.clip(values[name], _LEAST_SHARE, 1 - _LEAST_SHARE))
         return self._part.factored(line, np.zeros(effect.size))

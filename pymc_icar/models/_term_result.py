@@ -32,8 +32,7 @@ from pymc_icar.results._solved import Description
 
 def _line(data: RegressionData, effect: Effect) -> np.ndarray:
     """By level and coefficient: the straight line that belongs to a main rw2, or else zeros."""
-    steps = np.arange(effect.size) - (effect.size - 1) / 2
-    return np.outer(steps, np.equal(data.coefficients, str(effect.trend)))
+    return np.outer(effect.line, np.equal(data.coefficients, str(effect.trend)))
 
 
 class SolvedTerms(SolvedLatent):
@@ -66,9 +65,7 @@ class SolvedTerms(SolvedLatent):
                     result[k, draws[part]] = at_rows.var(axis=0)
         return result
 
-    def _risks_in_pieces(
-        self, pooling: Pooling, threshold: float, prob: float
-    ) -> dict[str, np.ndarray]:
+    def area_risks(self, pooling: Pooling, threshold: float, prob: float) -> dict[str, np.ndarray]:
         table, pool, family = self.data.table, pooling.matrix, pooling.family
         require_floats(
             self.count * pool.shape[0],
@@ -93,9 +90,6 @@ class SolvedTerms(SolvedLatent):
                 )
         parts = self.parts(len(risks), "Summarising")
         return joined(summarise_draws(risks[part], prob, prob_exceeds=threshold) for part in parts)
-
-    def area_risks(self, pooling: Pooling, threshold: float, prob: float) -> dict[str, np.ndarray]:
-        return self._risks_in_pieces(pooling, threshold, prob)
 
     def model(self) -> Any:
         from pymc_icar.models._term_models import build_model
@@ -144,7 +138,7 @@ class TermsByEP(SolvedTerms, SolvedByEP):
             return model.at_sites(model.named(known.hyper[node]), sites)[0]
 
         conditionals = []
-        with one_blas_thread(), progress("Placing new rows", len(known.weights)) as advance:
+        with progress("Placing new rows", len(known.weights)) as advance:
             workers = model.sparse.precision.analysis.workers()
             for each in ordered_map(conditional, range(len(known.weights)), workers):
                 conditionals.append(each)
@@ -154,7 +148,7 @@ class TermsByEP(SolvedTerms, SolvedByEP):
 
     def area_risks(self, pooling: Pooling, threshold: float, prob: float) -> dict[str, np.ndarray]:
         risks = risks_by_quadrature(self.posterior, self._table_places(), pooling, threshold, prob)
-        return risks or self._risks_in_pieces(pooling, threshold, prob)
+        return risks or super().area_risks(pooling, threshold, prob)
 
     def own_record(self) -> Record:
         effects = {effect.label: {} for effect in self.data.table.effects}  # type: ignore[var-annotated]
@@ -205,17 +199,18 @@ class TermsByDraws(SolvedTerms, SolvedByDraws):
         )
 
     def _effects_at(self, rows: TableRows) -> Callable[[np.ndarray], np.ndarray]:
-        fitted, latent, rng = self.data.table.effects, [], np.random.default_rng([self.seed, 1])
-        for old, new in zip(fitted, rows.effects, strict=True):
-            draws = self._draws_of(old.label)
-            latent.append(draws if new.shape == old.shape else self._extended(old, new, draws, rng))
-        design, every = level_design(rows.effects), np.vstack(latent)
+        pairs = list(zip(self.data.table.effects, rows.effects, strict=True))
+        design, every = level_design(rows.effects), self.latent
+        if any(old.shape != new.shape for old, new in pairs):
+            rng = np.random.default_rng([self.seed, 1])
+            every = np.vstack([self._extended(old, new, rng) for old, new in pairs])
         return lambda own: design[own] @ every
 
-    def _extended(
-        self, old: Effect, new: Effect, draws: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _extended(self, old: Effect, new: Effect, rng: np.random.Generator) -> np.ndarray:
         """New groups get their prior. Each row is summarised alone, so its variance is enough."""
+        draws = self._draws_of(old.label)
+        if new.shape == old.shape:
+            return draws
         require_floats(3 * new.size * self.count, "Drawing new groups", "Take fewer at once.")
         prior, names = EffectPrior(new, self.data.rows.laplacian), new.parameters[1:]
         rhos = np.reshape([self.sample[name] for name in names], (len(names), self.count))
