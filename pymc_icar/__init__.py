@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from pymc_icar.results._fit import Fit
     from pymc_icar.results._plot_map import plot_map
     from pymc_icar.steps._centered_gibbs import CenteredGibbs
+    from pymc_icar.steps._ep import ep
+    from pymc_icar.steps._ep_result import EPApproximation
     from pymc_icar.steps._recovery import (
         compute_log_likelihood,
         recover_effects,
@@ -60,6 +62,7 @@ __all__ = [
     "CARJeffreysPrior",
     "CenteredGibbs",
     "DisconnectedGraphWarning",
+    "EPApproximation",
     "Fit",
     "GammaPrior",
     "LaplaceApproximation",
@@ -79,6 +82,7 @@ __all__ = [
     "compare_priors",
     "compute_log_likelihood",
     "coverage",
+    "ep",
     "expected_counts",
     "fit",
     "kl_divergence",
@@ -106,6 +110,7 @@ _MODULES = {
     "CARJeffreysPrior": "distributions._car_prior",
     "CenteredGibbs": "steps._centered_gibbs",
     "DisconnectedGraphWarning": "_messages",
+    "EPApproximation": "steps._ep_result",
     "Fit": "results._fit",
     "GammaPrior": "gaussian._gamma",
     "LaplaceApproximation": "steps._spm",
@@ -125,6 +130,7 @@ _MODULES = {
     "compare_priors": "regression._comparison",
     "compute_log_likelihood": "steps._recovery",
     "coverage": "regression._coverage",
+    "ep": "steps._ep",
     "expected_counts": "data._expected",
     "fit": "regression._fit",
     "kl_divergence": "regression._densities",

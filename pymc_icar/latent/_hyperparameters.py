@@ -1,6 +1,6 @@
 """The parameters of the terms and of the family, each moved to the whole line."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import lgamma, log
 from typing import Any
@@ -10,13 +10,14 @@ from scipy.special import expit, log_expit
 
 from pymc_icar.latent._mixing import MixingPrior
 
-Hyper = Mapping[str, float]
-"""Their values on the whole line, by name."""
+Hyper = Mapping[str, Any]
+"""Their values on the whole line, by name. An independent term may have a sigma for each level."""
 
-_TYPICAL_LOG_SD = -1.0
+TYPICAL_LOG_SD = -1.0
 # Effects are mixtures over their scale, whose tails need finer steps than its own density does.
-_STEP_OF_LOG_SD = 0.6
-_STEP_OF_LOGIT = 1.6
+STEP_OF_LOG_SD = 0.6
+STEP_OF_LOGIT = 1.6
+STARTS_OF_DISTANCE = 1.0, -1.5
 _STRONG_LOG_PRECISION = -2.0
 
 
@@ -36,16 +37,39 @@ class Hyperparameter:
     tail: int = 0
     """The side, -1 or 1, on which a wide posterior has a long tail, with a cliff on the other."""
     scale: str | None = None
-    """For a correlation, the name of its term's sigma. Its prior's cusp does not suit a lattice."""
+    """For a correlation, the name of its term's sigma."""
+    smooth: bool = True
+    """A prior with a cusp does not suit a lattice."""
+
+
+class Axes:
+    """What is integrated. These are the terms' own hyperparameters, with independent priors."""
+
+    def __init__(self, hyperparameters: Sequence[Hyperparameter]) -> None:
+        self.hyperparameters = hyperparameters
+
+    def named(self, hyper: np.ndarray) -> Hyper:
+        """What the terms and the family read, at one point."""
+        names = (each.name for each in self.hyperparameters)
+        return dict(zip(names, hyper.tolist(), strict=True))
+
+    def log_prior(self, hyper: np.ndarray) -> Any:
+        """Of a point, or of a row each."""
+        return sum(each.log_prior(x) for each, x in zip(self.hyperparameters, hyper.T, strict=True))
+
+
+def derived(name: str) -> Hyperparameter:
+    """One that is not integrated itself: a term only looks up its value."""
+    return Hyperparameter(name, lambda x: x, np.zeros_like, (), (-np.inf, np.inf))
 
 
 def _log_gamma(shape: float, rate: float, x: Any) -> Any:
     return shape * (x + log(rate)) - rate * np.exp(x) - lgamma(shape)
 
 
-def _starts_of_log_sd(rate: float) -> tuple[float, ...]:
-    resists = -log(rate) < _TYPICAL_LOG_SD - 2
-    return (_TYPICAL_LOG_SD, -log(rate)) if resists else (_TYPICAL_LOG_SD,)
+def starts_of_log_sd(prior_mode: float) -> tuple[float, ...]:
+    resists = prior_mode < TYPICAL_LOG_SD - 2
+    return (TYPICAL_LOG_SD, prior_mode) if resists else (TYPICAL_LOG_SD,)
 
 
 def standard_deviation(name: str, rate: float, unit: float = 1.0) -> Hyperparameter:
@@ -54,9 +78,9 @@ def standard_deviation(name: str, rate: float, unit: float = 1.0) -> Hyperparame
         name,
         np.exp,
         lambda x: _log_gamma(1, rate, x),
-        tuple(log(unit) + x for x in _starts_of_log_sd(rate * unit)),
+        tuple(log(unit) + x for x in starts_of_log_sd(-log(rate * unit))),
         (min(log(unit) - 18, -log(rate) - 12), log(unit) + 6),
-        _STEP_OF_LOG_SD,
+        STEP_OF_LOG_SD,
         tail=-1,
     )
 
@@ -70,7 +94,7 @@ def noise_variance(name: str, rate: float, unit: float) -> Hyperparameter:
 
 def overdispersion(name: str, rate: float) -> Hyperparameter:
     """With an exponential prior on 1 / sqrt(alpha). The line is log(alpha) / 2."""
-    starts = tuple(-x for x in _starts_of_log_sd(rate))
+    starts = tuple(-x for x in starts_of_log_sd(-log(rate)))
     bounds = -6.0, max(18.0, log(rate) + 12)
     return Hyperparameter(
         name,
@@ -78,7 +102,7 @@ def overdispersion(name: str, rate: float) -> Hyperparameter:
         lambda x: _log_gamma(1, rate, -x),
         starts,
         bounds,
-        _STEP_OF_LOG_SD,
+        STEP_OF_LOG_SD,
         tail=1,
     )
 
@@ -94,7 +118,7 @@ def precision(name: str, shape: float, rate: float) -> Hyperparameter:
 def share(name: str, prior: MixingPrior | None = None) -> Hyperparameter:
     """Between 0 and 1, and uniform by default. The line is its logit."""
     log_prior = prior.log_density if prior else lambda x: log_expit(x) + log_expit(-x)
-    return Hyperparameter(name, expit, log_prior, (0.0,), (-25.0, 20.0), _STEP_OF_LOGIT)
+    return Hyperparameter(name, expit, log_prior, (0.0,), (-25.0, 20.0), STEP_OF_LOGIT)
 
 
 def correlation_at(x: np.ndarray) -> np.ndarray:
@@ -107,7 +131,8 @@ def correlation(name: str, rate: float, scale: str) -> Hyperparameter:
         name,
         correlation_at,
         lambda x: log(rate / 2) - rate * abs(x),
-        (1.0, -1.5),
+        STARTS_OF_DISTANCE,
         (-50, 50),
         scale=scale,
+        smooth=False,
     )

@@ -146,7 +146,7 @@ def _scattered_nodes(model: Model) -> int:
     """Zero where a lattice serves."""
     axes = model.hyperparameters
     affordable = len(axes) <= (3 if model.field is None or len(model.field.terms) == 1 else 2)
-    if affordable and not any(each.scale for each in axes):
+    if affordable and all(each.smooth for each in axes):
         return 0
     if max(len(model.Z), model.cells) < _SMALL:
         return _SCATTERED_IF_SMALL
@@ -173,7 +173,8 @@ def _budget(model: Model) -> tuple[int, int]:
     return workers, min(_MOST_NODES, (room - workers * sweep) // node)
 
 
-def integrate(model: Model) -> Integration:
+def integrate(model: Model, sampler: str = 'method="nuts"') -> Integration:
+    """`sampler` is how the user would ask for chains instead."""
     large = _is_large(model)
     if model.field is not None:
         interruptible(lambda: model.sparse, "Preparing the effects", long=large)
@@ -191,6 +192,5 @@ def integrate(model: Model) -> Integration:
     raise ValueError(
         "Expectation propagation overflowed or lost all its digits, as it does for counts "
         "beyond about 1e13, standard errors below 1e-8 of the others, or an offset that is far "
-        "from the data. Check that the offset is the logarithm of an exposure, or use "
-        'method="nuts".'
+        f"from the data. Check that the offset is the logarithm of an exposure, or use {sampler}."
     )

@@ -24,6 +24,10 @@ class JointDraws(NamedTuple):
         for node in np.unique(self.nodes).tolist():
             yield node, np.flatnonzero(self.nodes == node)
 
+    def energy(self, posterior: Posterior) -> np.ndarray:
+        """Minus the log density of the node and the standard normals that made each draw."""
+        return (self.normals**2).sum(axis=1) / 2 - np.log(posterior.weights[self.nodes])
+
     def border(self, posterior: Posterior) -> np.ndarray:
         border = np.empty_like(self.bent)
         for node, own in self.by_node():

@@ -7,17 +7,22 @@ Knorr-Held's type IV is left with a constraint for each wavelet, and none for an
 from collections.abc import Sequence
 from functools import reduce
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from pymc_icar.graph._constrained import Constraints
+from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.latent import _walks as walks
 from pymc_icar.latent._hyperparameters import Hyper, Hyperparameter, correlation_at
-from pymc_icar.latent._terms import Places, Term, at_levels, picking
+from pymc_icar.latent._terms import BYM2, ICAR, Leroux, Places, Term, at_levels, picking
 
 # 1 - rho^2 is then 1e-8: a constant, to any data, and about the least that a factor can hold.
 _FARTHEST_CORRELATION = 4.3
+_SMALL_COMPONENT = 64
+_WIGGLE = 0.15
+"""The sd of the differences of a walk that follows short cycles, as a share of a large effect."""
 
 
 class Independent(Term):
@@ -33,6 +38,18 @@ class Independent(Term):
         return np.full(
             self.size, np.exp(-2 * sum(hyper[each.name] for each in self.hyperparameters))
         )
+
+
+class Steps(Independent):
+    """Walks whose first values and steps are independent."""
+
+    def __init__(self, count: int, periods: int, sigma: Hyperparameter) -> None:
+        super().__init__(count * periods, sigma)
+        self._count, self._periods = count, periods
+
+    def contrasts(self) -> sp.csr_array:
+        steps = sp.eye_array(self._periods) - sp.eye_array(self._periods, k=-1)
+        return _kron(sp.eye_array(self._count), steps)
 
 
 class Walk(Term):
@@ -123,3 +140,39 @@ class Product(Term):
         rest = self.size // self._factors[0].size
         anchors = (anchors[:, None] * rest + np.arange(rest)).ravel()
         return Constraints(_kron(matrix, sp.eye_array(rest)), anchors)
+
+
+class Factor(NamedTuple):
+    kind: str
+    """As in a formula, such as "rw1"."""
+    levels: int
+    rho: Hyperparameter | None = None
+
+
+def product_of(
+    factors: Sequence[Factor], sigma: Hyperparameter, laplacian: Laplacian, scale: bool = True
+) -> Product:
+    """Any that is on the graph comes first. `scale` is that of an "icar"."""
+    terms, levels = list[Term](), [each.levels for each in factors]
+    for kind, count, rho in factors:
+        if kind == "icar":
+            terms.append(ICAR(laplacian, sigma, _SMALL_COMPONENT, scale))
+        elif rho is None:
+            terms.append(Independent(count) if kind == "iid" else Walk(count, walks.ORDERS[kind]))
+        elif kind == "bym2":
+            terms.append(BYM2(laplacian, sigma, rho, _SMALL_COMPONENT))
+        elif kind == "leroux":
+            terms.append(Leroux(laplacian, sigma, rho))
+        else:
+            terms.append(Autoregression(count, rho))
+    if sigma in terms[0].hyperparameters:
+        return Product(terms, levels)
+    return Product([Independent(1, sigma), *terms], [1, *levels])
+
+
+def wiggly_sigma(factors: Sequence[Factor]) -> float:
+    """A long walk that follows short cycles has this huge sigma, beyond a deep valley."""
+    walked = (each for each in factors if each.kind in walks.ORDERS)
+    return (
+        _WIGGLE * prod(walks.scaling_factor(n, walks.ORDERS[kind]) for kind, n, _ in walked) ** 0.5
+    )

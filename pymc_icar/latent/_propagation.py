@@ -33,7 +33,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
 
 from pymc_icar.latent._groups import Groups, pair_sums, powers
-from pymc_icar.latent._hyperparameters import Hyper, Hyperparameter
+from pymc_icar.latent._hyperparameters import Axes, Hyper, Hyperparameter
 from pymc_icar.latent._sparse_part import Field, SparsePart
 from pymc_icar.latent._terms import Places, Sum, Term, at_levels
 from pymc_icar.latent._tilted import Likelihood, Tilted
@@ -120,10 +120,12 @@ class Model:
         cells: int,
         dispersion: Hyperparameter | None = None,
         groups: Groups | None = None,
+        axes: Axes | None = None,
     ) -> None:
         self.likelihood, self._dispersion, self.groups = likelihood, dispersion, groups
         listed = [*Sum(terms).hyperparameters, *filter(None, [dispersion])]
-        self.hyperparameters = list({each.name: each for each in listed}.values())
+        self.axes = axes or Axes(list({each.name: each for each in listed}.values()))
+        self.hyperparameters, self.named = self.axes.hyperparameters, self.axes.named
         self.border = Sum([term for term in terms if term.dense])
         sparse = [term for term in terms if not term.dense]
         self.field = Sum(sparse) if sparse else None
@@ -139,10 +141,6 @@ class Model:
     def design(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         """Z and the cells."""
         return self.border.design(places), places.cell * (self.field is not None)
-
-    def named(self, hyper: np.ndarray) -> dict[str, float]:
-        names = (each.name for each in self.hyperparameters)
-        return dict(zip(names, hyper.tolist(), strict=True))
 
     def dispersion(self, hyper: Hyper) -> float:
         own = self._dispersion

@@ -32,6 +32,7 @@ class Scatter:
 
     def __init__(self, surface: Surface, modes: Sequence[Mode], nodes: int) -> None:
         self._surface, self._axes = surface, surface.model.hyperparameters
+        self._log_prior = surface.model.axes.log_prior
         d, self._first_sites = len(self._axes), modes[0].sites
         self._hyper, self._heights = np.zeros((0, d)), np.zeros(0)
         self._sites: dict[int, np.ndarray] = {}
@@ -74,9 +75,6 @@ class Scatter:
 
     def _inside(self, hyper: np.ndarray) -> np.ndarray:
         return np.clip(hyper, *self._surface.bounds)
-
-    def _log_prior(self, hyper: np.ndarray) -> np.ndarray:
-        return np.sum([each.log_prior(x) for each, x in zip(self._axes, hyper.T, strict=True)], 0)
 
     def _visit(self, hyper: np.ndarray, slack: float) -> list[Point]:
         hyper = self._inside(hyper)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from pymc_icar._parallel import ordered_map
-from pymc_icar.latent._hyperparameters import Hyper
 from pymc_icar.latent._propagation import Model, Sweep
 
 T = TypeVar("T")
@@ -56,7 +55,7 @@ class Surface:
             if (hyper < self.bounds[0]).any() or (hyper > self.bounds[1]).any():
                 return Point(hyper, -np.inf)
             named = self.model.named(hyper)
-            prior = self._log_prior(named)
+            prior = self.model.axes.log_prior(hyper)
             try:
                 for sweep in self.model.propagate(named, sites):
                     height = sweep.log_evidence + prior
@@ -69,9 +68,6 @@ class Surface:
             return Point(hyper, height, self.model.compact(sweep), converged)
 
         return self._map(evaluate, starts)
-
-    def _log_prior(self, named: Hyper) -> float:
-        return sum(each.log_prior(named[each.name]) for each in self.model.hyperparameters)
 
     def _map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         found, workers = [], self._workers
@@ -87,10 +83,11 @@ class Surface:
             return np.array([point.height for point in points])
 
         @np.errstate(all="ignore")
-        def height(named: Hyper) -> float:
-            return self.model.evidence_of_sites(named, sites) + self._log_prior(named)
+        def height(hyper: np.ndarray) -> float:
+            model = self.model
+            return model.evidence_of_sites(model.named(hyper), sites) + model.axes.log_prior(hyper)
 
-        return np.array(self._map(height, map(self.model.named, trials)))
+        return np.array(self._map(height, trials))
 
     def highest(self, trials: Iterable[np.ndarray], sites: np.ndarray) -> Point:
         """Roughly fitted, and moved inside the bounds."""

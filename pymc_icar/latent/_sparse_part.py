@@ -45,7 +45,7 @@ class FactoredField(Field):
     def __init__(
         self, part: SparsePart, factor: ConstrainedFactor, weights: np.ndarray, log_det: float
     ) -> None:
-        self._part, self._factor, self._weights, self._log_det = part, factor, weights, log_det
+        self._part, self._factor, self.weights, self._log_det = part, factor, weights, log_det
 
     def solve(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         solved = self._factor.solve(self._part.gather @ sums)
@@ -55,15 +55,24 @@ class FactoredField(Field):
         return self._factor.covariances(self._part.owners)
 
     def log_prior_ratio(self, x: np.ndarray) -> float:
-        squares = self._weights @ (self._part.contrasts @ x) ** 2
+        squares = self.weights @ (self._part.contrasts @ x) ** 2
         return self._log_det - self._factor.log_det - squares
 
-    def draw(self, cell_precision: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """By cell and draw, with mean zero. The sources have the precision as their covariance."""
+    def respond(self, by_contrast: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
+        """The covariance times these sources, which have a column a draw."""
         part = self._part
-        by_contrast = rng.standard_normal((len(self._weights), count))
+        return self._factor.solve(part.contrasts.T @ by_contrast + part.gather @ by_cell)
+
+    def draw_x(
+        self, cell_precision: np.ndarray, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """With mean zero, and a column a draw. The sources have the precision as covariance."""
+        by_contrast = rng.standard_normal((len(self.weights), count))
         by_cell = rng.standard_normal((len(cell_precision), count))
-        by_contrast *= np.sqrt(self._weights)[:, None]
+        by_contrast *= np.sqrt(self.weights)[:, None]
         by_cell *= np.sqrt(cell_precision)[:, None]
-        sources = part.contrasts.T @ by_contrast + part.gather @ by_cell
-        return part.design @ self._factor.solve(sources)
+        return self.respond(by_contrast, by_cell)
+
+    def draw(self, cell_precision: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The same by cell."""
+        return self._part.design @ self.draw_x(cell_precision, count, rng)

@@ -130,14 +130,17 @@ def picking(level: np.ndarray, size: int) -> sp.csr_array:
 
 
 class ICAR(Term):
-    """Scaled, and summing to zero on each component.
+    """Summing to zero on each component. Without `scale`, the Laplacian is taken as it is.
 
     On a component of up to `small` areas, x holds wavelets, which need no constraint. An island
     has none. Other terms can join the components, and each constraint then costs two solves.
     """
 
-    def __init__(self, laplacian: Laplacian, sigma: Hyperparameter, small: int = 1) -> None:
-        self.laplacian, self.hyperparameters, self._small = laplacian, (sigma,), small
+    def __init__(
+        self, laplacian: Laplacian, sigma: Hyperparameter, small: int = 1, scale: bool = True
+    ) -> None:
+        self.laplacian, self.hyperparameters = laplacian, (sigma,)
+        self._small, self._scale = small, scale
         sizes, is_large = laplacian.sizes, laplacian.sizes[laplacian.labels] > small
         self._mainland, rest = np.flatnonzero(is_large), np.flatnonzero(~is_large)
         rest = rest[np.argsort(laplacian.labels[rest], kind="stable")]
@@ -148,7 +151,7 @@ class ICAR(Term):
 
     @cached_property
     def _scaled(self) -> Laplacian:
-        return self.laplacian.scaled()
+        return self.laplacian.scaled() if self._scale else self.laplacian
 
     def design(self, places: Places) -> sp.csr_array:
         return self._basis[places.cell]

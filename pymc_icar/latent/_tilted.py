@@ -81,7 +81,9 @@ class Likelihood:
         """Precisions and shifts: Laplace's, at rates that are shrunk towards the overall one."""
         family, count = self.family, (self.low + self.high) / 2
         exposure, kept = family.exposure(self.size, self.offset)
-        rate = count.sum() / exposure.sum()
+        # A proper prior allows data with no event, or with nothing else.
+        events = np.clip(count.sum(), 0.1, family.greatest(self.size).sum() - 0.1)
+        rate = events / exposure.sum()
         prior_exposure = 1 / family.variance(rate, np.ones(1), np.inf)
         shrunk = (count + prior_exposure * rate) / (exposure + prior_exposure)
         eta = family.link(shrunk) - kept

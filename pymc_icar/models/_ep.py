@@ -5,29 +5,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_icar._memory import require_floats
+from pymc_icar.latent._doubts import warn_of_doubts
 from pymc_icar.latent._integration import integrate
 from pymc_icar.latent._joint import draw_border
 from pymc_icar.models._count_spec import CountSpec
-from pymc_icar.models._ep_checks import warn_of_doubts
-from pymc_icar.models._ep_result import SolvedByEP
+from pymc_icar.models._ep_result import SolvedByEP, wording
 from pymc_icar.models._term_spec import TermSpec
+from pymc_icar.results._diagnostics import statistics_without_steps
 from pymc_icar.results._solved import Description, Request
 
 Result = TypeVar("Result", bound=SolvedByEP)
-
-
-def _statistics(energy: np.ndarray) -> dict[str, np.ndarray]:
-    """What programs read of NUTS, under PyMC's names and nutpie's, for draws that took no step."""
-    flags = "diverging", "reached_max_treedepth", "maxdepth_reached"
-    counts = "n_steps", "tree_depth", "depth", "index_in_trajectory"
-    sizes = "step_size", "step_size_bar", "energy_error"
-    return (
-        {"energy": energy, "lp": -energy, "logp": -energy}
-        | {name: np.zeros(energy.shape, bool) for name in flags}
-        | {name: np.zeros(energy.shape, int) for name in counts}
-        | {name: np.zeros(energy.shape) for name in sizes}
-        | {name: np.ones(energy.shape) for name in ("acceptance_rate", "mean_tree_accept")}
-    )
 
 
 def solve_by_ep(
@@ -38,7 +25,7 @@ def solve_by_ep(
     found = integrate(model)
     posterior, p = found.posterior, len(spec.transform)
     coefficients = posterior.coefficients(spec.transform @ np.eye(p, model.border.size))
-    warn_of_doubts(spec.data, found, coefficients)
+    warn_of_doubts(wording(spec.data), found, coefficients)
 
     nodes, hyper = found.draw(count, rng)
     joint = draw_border(posterior, nodes, rng)
@@ -47,8 +34,6 @@ def solve_by_ep(
     }
     for each, values in zip(model.hyperparameters, hyper, strict=True):
         sample[each.name] = each.natural(values).reshape(request.shape)
-    # Minus the log density of the node and the standard normals that made the draw.
-    energy = (joint.normals**2).sum(axis=1) / 2 - np.log(posterior.weights[nodes])
     return kind(
         spec,
         prior,
@@ -58,7 +43,7 @@ def solve_by_ep(
         coefficients,
         joint,
         sample,
-        _statistics(energy.reshape(request.shape)),
+        statistics_without_steps(joint.energy(posterior).reshape(request.shape)),
         int(rng.integers(2**63)),
         found.log_evidence,
         found.error,

@@ -1,7 +1,7 @@
 """A regression that is known by expectation propagation. Its summaries need no draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -11,21 +11,23 @@ from pymc_icar._memory import require_floats
 from pymc_icar.data._data import RegressionData, TableRows
 from pymc_icar.data._effects import ONE_EFFECT
 from pymc_icar.data._record import Record
+from pymc_icar.engines._rows import Rows
 from pymc_icar.gaussian._marginals import Quantile, Vectorised
 from pymc_icar.graph._moran import MoranBasis
 from pymc_icar.latent import _left_out as left_out
+from pymc_icar.latent._doubts import Wording
 from pymc_icar.latent._families import Discrete, family_named
 from pymc_icar.latent._joint import JointDraws, draw_predictors
+from pymc_icar.latent._loo import cross_validated
 from pymc_icar.latent._mixing import MixingPrior
 from pymc_icar.latent._mixture import SkewedMixture
 from pymc_icar.latent._posterior import Posterior
-from pymc_icar.latent._propagation import Conditional
+from pymc_icar.latent._propagation import Conditional, Model
 from pymc_icar.latent._ranges import range_log_density
 from pymc_icar.latent._tabulated import marginal_of
 from pymc_icar.latent._terms import Places
-from pymc_icar.models._count_data import check_predictable
+from pymc_icar.models._count_data import check_predictable, checked_transform, orthogonal_covariates
 from pymc_icar.models._count_spec import CountSpec
-from pymc_icar.models._ep_loo import cross_validated
 from pymc_icar.models._ep_risk import risks_by_quadrature
 from pymc_icar.models._latent_result import SolvedLatent, count_quantiles
 from pymc_icar.models._risk import Pooling
@@ -36,6 +38,12 @@ from pymc_icar.results._solved import Description, EffectPieces
 # For the whole-number interval of a new count, whatever the fit's own number of draws.
 _NEW_COUNTS = 4000
 _AS_THEY_ARE = "prior", "tables", "coefficients", "log_marginal_likelihood", "stats", "seed"
+
+
+def wording(data: RegressionData) -> Wording:
+    coefficients = [f"beta[{name}]" for name in data.coefficients]
+    groups = "Groups" if data.table.effects else "Areas"
+    return Wording(data.labels_among_fitted, coefficients, groups, 'method="nuts"')
 
 
 def effect_columns(effect: SkewedMixture, prob: float) -> dict[str, np.ndarray]:
@@ -188,9 +196,20 @@ class SolvedByEP(SolvedLatent):
             effects = self.draw_effects(np.random.default_rng(self.seed)).reshape(self.count, -1).T
         return self._risks_by_draws(effects.__getitem__, pooling, threshold, prob)
 
+    def _without(self, row: int) -> Model:
+        data, spec = self.data, self.spec
+        rest = Rows(data.rows.laplacian, np.delete(data.rows.area, row))
+        data = replace(data, fitted=np.delete(data.fitted, row), rows=rest)
+        if isinstance(spec.family, Discrete):
+            checked_transform(data, spec.family)
+        else:
+            orthogonal_covariates(data)
+        return replace(spec, data=data).propagated()
+
     def cross_validated(self) -> tuple[np.ndarray, np.ndarray]:
-        assert self.log_marginal_likelihood is not None
-        return cross_validated(self.spec, self.posterior, self.log_marginal_likelihood)
+        evidence = self.log_marginal_likelihood
+        assert evidence is not None
+        return cross_validated(self.posterior, evidence, self._without, wording(self.data))
 
     def _dispersion_draws(self, own: np.ndarray) -> np.ndarray | None:
         name = self.spec.family.dispersion

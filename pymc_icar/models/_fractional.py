@@ -7,6 +7,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_icar.distributions._described import DescribedCounts, described
+
 # Beyond this the log gammas of alpha cancel to rounding error, and the Poisson limit is as good.
 _POISSON_FROM_ALPHA = 1e8
 
@@ -52,4 +54,5 @@ FLOAT_FORMS: dict[str, dict[str, Any]] = {
 
 def fractional_counts(name: str, family: str, eta: Any, *others: Any, **options: Any) -> Any:
     """`others` are the trials or alpha. Draws are whole numbers."""
-    return pm.CustomDist(name, eta, *others, **FLOAT_FORMS[family], **options)
+    counts = pm.CustomDist(name, eta, *others, **FLOAT_FORMS[family], **options)
+    return described(counts, DescribedCounts(family))

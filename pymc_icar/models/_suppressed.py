@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from pymc_icar.data._data import RegressionData
+from pymc_icar.distributions._described import DescribedCounts, described
 from pymc_icar.latent._families import Family
 from pymc_icar.models._fractional import FLOAT_FORMS
 
@@ -41,6 +42,7 @@ def suppressed_counts(
     logp = partial(_logp, form["logp"], rows, data.suppressed[0], data.y_range[1][rows])
     # PyMC would impute the NaNs of an array, but leaves those of a tensor.
     observed = pt.constant(data.y)
-    return pm.CustomDist(
+    counts = pm.CustomDist(
         name, eta, *others, dist=form["dist"], logp=logp, observed=observed, **options
     )
+    return described(counts, DescribedCounts(family.name, data.y_range))

@@ -9,35 +9,23 @@ from scipy.special import logit
 from pymc_icar._memory import require_floats
 from pymc_icar.data._effects import ON_GRAPH, ORDERED, Effect
 from pymc_icar.graph._laplacian import Laplacian
-from pymc_icar.latent import _hyperparameters as hyperparameters
-from pymc_icar.latent._hyperparameters import Hyperparameter
+from pymc_icar.latent._hyperparameters import Hyperparameter, derived
 from pymc_icar.latent._pc import signed_distance
-from pymc_icar.latent._products import Autoregression, Independent, Product, Walk
+from pymc_icar.latent._products import Factor, Product, product_of
 from pymc_icar.latent._sparse_part import FactoredField, SparsePart
-from pymc_icar.latent._terms import BYM2, ICAR, Leroux, Sum, Term, at_levels
-from pymc_icar.latent._walks import ORDERS
+from pymc_icar.latent._terms import Sum, at_levels
 
-_SMALL_COMPONENT = 64
 # A share of 0 or 1 has no logit, and this close to it no draw shows the difference.
 _LEAST_SHARE = 1e-10
 
 
+def factors_of(effect: Effect, named: Mapping[str, Hyperparameter]) -> list[Factor]:
+    parts = zip(effect.structures, effect.shape, effect.rhos, strict=True)
+    return [Factor(each.kind, count, named.get(rho or "")) for each, count, rho in parts]
+
+
 def term_of(effect: Effect, laplacian: Laplacian, named: Mapping[str, Hyperparameter]) -> Product:
-    sigma, factors, levels = named[effect.sigma], list[Term](), list(effect.shape)
-    for (kind, *_), count, name in zip(effect.structures, levels, effect.rhos, strict=True):
-        if kind == "icar":
-            factors.append(ICAR(laplacian, sigma, _SMALL_COMPONENT))
-        elif name is None:
-            factors.append(Independent(count) if kind == "iid" else Walk(count, ORDERS[kind]))
-        elif kind == "bym2":
-            factors.append(BYM2(laplacian, sigma, named[name], _SMALL_COMPONENT))
-        elif kind == "leroux":
-            factors.append(Leroux(laplacian, sigma, named[name]))
-        else:
-            factors.append(Autoregression(count, named[name]))
-    if effect.structures[0].kind in ON_GRAPH:
-        return Product(factors, levels)
-    return Product([Independent(1, sigma), *factors], [1, *levels])
+    return product_of(factors_of(effect, named), named[effect.sigma], laplacian)
 
 
 def require_room(effects: tuple[Effect, ...], laplacian: Laplacian) -> None:
@@ -65,8 +53,7 @@ class EffectPrior:
     """An effect at given values of its parameters, with no data."""
 
     def __init__(self, effect: Effect, laplacian: Laplacian) -> None:
-        # Only their names are read.
-        named = {name: hyperparameters.share(name) for name in effect.parameters}
+        named = {name: derived(name) for name in effect.parameters}
         term = Sum([term_of(effect, laplacian, named)])
         self._effect, self._part = effect, SparsePart(term, at_levels(np.arange(effect.size)))
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 from typing import Any, Self
 
 import numpy as np
@@ -18,15 +17,12 @@ from pymc_icar.latent._hyperparameters import Hyperparameter
 from pymc_icar.latent._mixing import MixingPrior
 from pymc_icar.latent._normal import NormalLikelihood, NormalModel
 from pymc_icar.latent._pc import PCPrior, correlation_rate, exponential_rate
+from pymc_icar.latent._products import wiggly_sigma
 from pymc_icar.latent._propagation import Model
 from pymc_icar.latent._terms import CentredLeroux, Coefficients, LerouxLevel, Places, Term
 from pymc_icar.latent._tilted import Likelihood
-from pymc_icar.latent._walks import ORDERS, scaling_factor
-from pymc_icar.models._term_algebra import term_of
+from pymc_icar.models._term_algebra import factors_of, term_of
 from pymc_icar.models._term_priors import NOISE, spread
-
-_WIGGLE = 0.15
-"""The sd of such a walk's differences, as a share of a large effect."""
 
 
 def sums_of(effects: tuple[Effect, ...]) -> Sums:
@@ -69,9 +65,7 @@ class TermSpec:
         prior = self.priors[effect.label]
         rate = exponential_rate(*prior.sigma)
         sigma = hyperparameters.standard_deviation(effect.sigma, rate, self.unit(effect))
-        # A long walk that follows short cycles has a huge sigma, beyond a deep valley.
-        walks = (each for each in effect.structures if each.kind in ORDERS)
-        wiggly = _WIGGLE * prod(scaling_factor(len(w.levels), ORDERS[w.kind]) for w in walks) ** 0.5
+        wiggly = wiggly_sigma(factors_of(effect, {}))
         start = min(np.log(wiggly * self.unit(effect)), sigma.bounds[1])
         yield replace(sigma, starts=(*sigma.starts, start)) if wiggly > 1 else sigma
         for structure, name in zip(effect.structures, effect.rhos, strict=True):

@@ -12,6 +12,7 @@ from pymc_icar._messages import collected_warnings
 from pymc_icar.data._effects import Effect
 from pymc_icar.distributions._base import Tensor
 from pymc_icar.distributions._bym2 import BYM2
+from pymc_icar.distributions._described import DescribedEffect, described
 from pymc_icar.distributions._leroux import Leroux
 from pymc_icar.distributions._precision import double_precision, widen
 from pymc_icar.distributions._space import Space
@@ -38,7 +39,7 @@ class EffectVariable(Transform):
         self._isometry, self.ndim_supp = self._space.isometry(), len(effect.shape)
 
     def add(self, parameters: Parameters, dims: list[str]) -> Tensor:
-        return pm.CustomDist(
+        variable = pm.CustomDist(
             self._effect.label,
             *parameters,
             dist=self._draw,
@@ -48,6 +49,8 @@ class EffectVariable(Transform):
             default_transform=self,
             dims=dims,
         )
+        kinds = tuple(each.kind for each in self._effect.structures)
+        return described(variable, DescribedEffect(kinds, self._space.laplacian))
 
     def _unit_maps(self, rho: Tensor) -> Tensor:
         kind, options = self._maps.kind, {"W": self._graph, "size": self._maps.count}

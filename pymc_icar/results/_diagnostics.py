@@ -35,6 +35,20 @@ def diagnostics(columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
+def statistics_without_steps(energy: np.ndarray) -> dict[str, np.ndarray]:
+    """What programs read of NUTS, under PyMC's names and nutpie's, for draws that took no step."""
+    flags = "diverging", "reached_max_treedepth", "maxdepth_reached"
+    counts = "n_steps", "tree_depth", "depth", "index_in_trajectory"
+    sizes = "step_size", "step_size_bar", "energy_error"
+    return (
+        {"energy": energy, "lp": -energy, "logp": -energy}
+        | {name: np.zeros(energy.shape, bool) for name in flags}
+        | {name: np.zeros(energy.shape, int) for name in counts}
+        | {name: np.zeros(energy.shape) for name in sizes}
+        | {name: np.ones(energy.shape) for name in ("acceptance_rate", "mean_tree_accept")}
+    )
+
+
 def warn_if_unreliable(
     columns: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], has_exact: bool
 ) -> None:

@@ -13,14 +13,14 @@ from pymc_icar.results._smoothing import standard_error
 _SCALES = {"log": 1, "negative_log": -1, "deviance": -2}
 
 
-def suits_exact_terms(options: dict[str, Any]) -> bool:
+def suits_exact_terms(options: dict[str, Any], name: str = "y") -> bool:
     """Whether these keywords of az.loo ask for nothing that takes the draws.
 
     `reff` tunes the smoothing alone. ArviZ itself refuses a name that it does not have.
     """
     known = {"pointwise", "reff", *["scale"] * (not DATA_TREES)}
-    chosen = {name for name, value in options.items() if value is not None and value is not False}
-    if options.get("var_name") == "y":
+    chosen = {key for key, value in options.items() if value is not None and value is not False}
+    if options.get("var_name") == name:
         known.add("var_name")
     return chosen <= known
 
@@ -37,13 +37,13 @@ def exact_loo(terms: xr.DataArray, lppd: float, samples: int, options: dict[str,
         "se": standard_error(scaled),
         "p": float(lppd - terms.to_numpy().sum()),
         "n_samples": samples,
-        "n_data_points": len(scaled),
+        "n_data_points": scaled.size,
         "warning": False,
     }
     by_row = {
         "elpd_i": scaled,
         # As az.reloo marks the rows that it has refitted.
-        "pareto_k": terms.copy(data=np.zeros(len(scaled))).rename("pareto_k"),
+        "pareto_k": terms.copy(data=np.zeros(scaled.shape)).rename("pareto_k"),
     }
     # ArviZ lowers this bound for few draws, on which these terms do not rest.
     good_k = 0.7

@@ -43,18 +43,22 @@ def _around_summary(solved: Solved) -> tuple[str, dict[str, str], str]:
     return lines.title, facts, key
 
 
-def as_text(solved: Solved, summary: pd.DataFrame) -> str:
-    title, facts, key = _around_summary(solved)
+def text_page(title: str, facts: dict[str, str], summary: pd.DataFrame, key: str) -> str:
     lines = "".join(f"{name + ':':8}{fact}\n" for name, fact in facts.items())
     table = summary.to_string(float_format="{:.5g}".format, formatters=SUMMARY_FORMATS)
-    return f"{title}: {solved.data.formula}\n{lines}\n{table}\n\n{key}"
+    return f"{title}\n{lines}\n{table}\n\n{key}"
+
+
+def html_page(title: str, facts: dict[str, str], summary: pd.DataFrame, key: str) -> str:
+    table = _html.table(summary, "{:.5g}", SUMMARY_FORMATS)
+    return _html.page(title, _html.facts(facts), table, _html.note(key))
+
+
+def as_text(solved: Solved, summary: pd.DataFrame) -> str:
+    title, facts, key = _around_summary(solved)
+    return text_page(f"{title}: {solved.data.formula}", facts, summary, key)
 
 
 def as_html(solved: Solved, summary: pd.DataFrame) -> str:
     title, facts, key = _around_summary(solved)
-    return _html.page(
-        title,
-        _html.facts({"Formula": solved.data.formula} | facts),
-        _html.table(summary, "{:.5g}", SUMMARY_FORMATS),
-        _html.note(key),
-    )
+    return html_page(title, {"Formula": solved.data.formula} | facts, summary, key)

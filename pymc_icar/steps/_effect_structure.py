@@ -1,10 +1,11 @@
 """Read how a model uses a SumZeroICAR, or say why centring on the fly would be wrong in it."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import truediv
 from typing import Any
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.replace import graph_replace
@@ -18,7 +19,7 @@ from pymc_icar._messages import listing
 from pymc_icar.distributions._base import Tensor, constant_value
 from pymc_icar.distributions._sum_zero import SumZeroICARRV
 from pymc_icar.distributions._transform import ComponentZeroSum
-from pymc_icar.steps._structure import dependants, free_parents, is_scalar_op, unwrapped
+from pymc_icar.steps._reading import dependants, free_parents, summands, title_of, unwrapped
 
 
 @dataclass(frozen=True)
@@ -98,11 +99,9 @@ def _only_normal(model: Any, effect: Tensor, children: list[Tensor]) -> Tensor:
             raise refusal(f"{whole!r} has missing values, and every area needs a row.")
     if len(children) > 1:
         raise refusal(f"{effect.name!r} may enter one term, and it enters {listing(names)}.")
-    op = children[0].owner.op
-    if not isinstance(op, NormalRV):
+    if not isinstance(children[0].owner.op, NormalRV):
         raise refusal(
-            f"{effect.name!r} may enter only a Normal, and {names[0]!r} is "
-            f"{getattr(op, '_print_name', [op])[0]}."
+            f"{effect.name!r} may enter only a Normal, and {names[0]!r} is {title_of(children[0])}."
         )
     return children[0]
 
@@ -133,24 +132,18 @@ def _slope(model: Any, expression: Tensor, effect: Tensor) -> Tensor:
         return pt.zeros(())
     op, inputs = expression.owner.op, expression.owner.inputs
 
-    def slope(part: Tensor) -> Tensor:
-        return _slope(model, part, effect)
-
     if isinstance(op, SpecifyShape) or _adds_leading_axes(expression):
-        return slope(inputs[0])
-    if is_scalar_op(expression, ps.Add):
-        return pt.add(*map(slope, inputs))
-    if is_scalar_op(expression, ps.Sub):
-        return slope(inputs[0]) - slope(inputs[1])
-    if is_scalar_op(expression, ps.Neg):
-        return -slope(inputs[0])
-    factors = [part for part in inputs if not _uses(model, part, effect)]
-    scaled = [part for part in inputs if part not in factors]
-    divides = is_scalar_op(expression, ps.TrueDiv) and inputs[1] in factors
-    if len(scaled) == 1 and (divides or is_scalar_op(expression, ps.Mul)):
-        if not all(map(_is_uniform, factors)):
-            raise refusal(f"{effect.name!r} has a multiplier that can vary by row, not a scalar.")
-        return slope(scaled[0]) / factors[0] if divides else pt.mul(slope(scaled[0]), *factors)
+        return _slope(model, inputs[0], effect)
+    if parts := summands(expression, lambda part: _uses(model, part, effect)):
+        slopes = []
+        for operand, sign, factors, divisors in parts:
+            if not all(map(_is_uniform, [*factors, *divisors])):
+                raise refusal(
+                    f"{effect.name!r} has a multiplier that can vary by row, not a scalar."
+                )
+            slope = pt.mul(sign, _slope(model, operand, effect), *factors)
+            slopes.append(reduce(truediv, divisors, slope))
+        return reduce(pt.add, slopes)
     # By name, since the classes that index differ between versions of PyTensor.
     if "Subtensor" in type(op).__name__:
         raise refusal(f"{effect.name!r} is indexed, and the rows must be the areas in their order.")

@@ -13,7 +13,7 @@ from pymc_icar._messages import listing
 from pymc_icar.distributions._base import Tensor, axes_of, check_guard
 from pymc_icar.steps._dims import name_beside
 from pymc_icar.steps._model_draws import Labelled, ModelDraws
-from pymc_icar.steps._structure import free_parents
+from pymc_icar.steps._reading import free_parents
 
 
 class Observed(ABC):

@@ -18,6 +18,7 @@ from pymc_icar.steps._model_draws import Labelled, ModelDraws, with_areas
 from pymc_icar.steps._observed import Observed
 from pymc_icar.steps._observed_car import ObservedCAR, unsplit
 from pymc_icar.steps._observed_icar import ObservedICAR
+from pymc_icar.steps._reading import title_of, whole_model
 
 
 def _kind(rv: Tensor) -> type[ObservedICAR | ObservedCAR] | None:
@@ -26,16 +27,11 @@ def _kind(rv: Tensor) -> type[ObservedICAR | ObservedCAR] | None:
     return ObservedCAR if isinstance(unsplit(rv).owner.op, ProperCARRV) else None
 
 
-def _title(rv: Tensor) -> str:
-    op = unsplit(rv).owner.op
-    return getattr(op, "_print_name", [str(op)])[0]
-
-
 def _spatial_likelihoods(model: Any, instead: str) -> list[Tensor]:
     """`instead` says what serves a model that has none."""
     if found := [rv for rv in observed_variables(model) if _kind(rv)]:
         return found
-    kinds = [f"{rv.name!r} is a {_title(rv)}" for rv in observed_variables(model)]
+    kinds = [f"{rv.name!r} is a {title_of(unsplit(rv))}" for rv in observed_variables(model)]
     kinds += [f"{rv.name!r} has no observed=" for rv in model.free_RVs if _kind(rv)]
     raise ValueError(
         "The model has no observed MarginalICAR or ProperCAR: "
@@ -47,9 +43,7 @@ def _spatial_likelihoods(model: Any, instead: str) -> list[Tensor]:
 def _reading(
     idata: Any, model: Any, random_seed: Any, instead: str
 ) -> Iterator[tuple[ModelDraws, list[Observed]]]:
-    if model is None and pm.Model.get_context(False) is None:
-        raise TypeError("There is no model. Call this within `with model:`, or pass model=.")
-    model = pm.modelcontext(model).root
+    model = whole_model(model)
     rvs = _spatial_likelihoods(model, instead)
     with model:
         draws = ModelDraws(idata, model, random_seed)

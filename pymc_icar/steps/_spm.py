@@ -1,7 +1,6 @@
 """The spectral posterior maximiser for a PyMC model: its mode and Laplace approximation."""
 
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from pymc_icar.distributions._marginal_rv import marginal_likelihoods, parameter
 from pymc_icar.distributions._precision import double_precision, widen_graph
 from pymc_icar.gaussian._spm import warn_if_small
 from pymc_icar.steps._newton import NoModeError, covariance_root, find_mode, improve
-from pymc_icar.steps._structure import free_parents
+from pymc_icar.steps._reading import free_parents, labels_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +97,7 @@ def spm(
     if likelihoods:
         warn_if_small(min(rv.owner.op.fixed.rows.observed_areas for rv in likelihoods))
 
-    labels = _labels(model, point)
+    labels = [each for name in point for each in labels_of(model, name, point[name].shape)]
     density, hessian = _derivatives(model, point, model.logp(jacobian=True))
     if not np.isfinite(density(start)[0]):
         raise ValueError("The model's density is zero at the start. Give initvals that it allows.")
@@ -189,16 +188,6 @@ def _expected_logp(model: Any, likelihoods: list[Tensor]) -> Tensor:
         with double_precision():
             total += pt.sum(maps + rv.owner.op.expected_logp(model.rvs_to_values[rv], *params))
     return total
-
-
-def _labels(model: Any, point: dict[str, np.ndarray]) -> list[str]:
-    labels = []
-    for name, value in point.items():
-        dims = model.named_vars_to_dims.get(name) or [None] * value.ndim
-        axes = [model.coords.get(d) or range(n) for d, n in zip(dims, value.shape, strict=True)]
-        indices = (", ".join(map(str, index)) for index in product(*axes))
-        labels += [f"{name}[{index}]" if value.ndim else name for index in indices]
-    return labels
 
 
 def _idata(model: Any, example: dict[str, np.ndarray], points: Any, chains: int, draws: int) -> Any:

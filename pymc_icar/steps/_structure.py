@@ -1,6 +1,6 @@
 """Read a PyMC model as an ICAR regression, or say why the SGS update would be wrong in it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +10,12 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
 from pymc.logprob.transforms import LogTransform
 from pymc.util import get_value_vars_from_user_vars
-from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_icar._checks import check_finite
 from pymc_icar._covariates import check_rows
-from pymc_icar._messages import listing
 from pymc_icar.distributions._base import (
     Tensor,
     check_guard,
@@ -27,6 +25,14 @@ from pymc_icar.distributions._base import (
 from pymc_icar.distributions._guards import current_response
 from pymc_icar.distributions._marginal_rv import marginal_likelihoods, parameters_of
 from pymc_icar.engines._table import Table
+from pymc_icar.steps._reading import (
+    dependants,
+    free_parents,
+    is_scalar_op,
+    names_of,
+    title_of,
+    unwrapped,
+)
 
 
 class Unsuitable(ValueError):
@@ -73,18 +79,6 @@ class Structure:
         return [rv for rv in self.owners if rv is not None]
 
 
-def free_parents(model: Any, expressions: Sequence[Tensor]) -> list[Tensor]:
-    """The free variables that the expressions use directly, in the model's order."""
-    found = set(ancestors(expressions, blockers=model.basic_RVs))
-    return [rv for rv in model.free_RVs if rv in found]
-
-
-def dependants(model: Any, rvs: Sequence[Tensor]) -> list[Tensor]:
-    """The variables and potentials whose log density uses one of `rvs` as a parameter."""
-    uses = {rv: rv.owner.inputs for rv in model.basic_RVs} | {p: [p] for p in model.potentials}
-    return [term for term, used in uses.items() if set(free_parents(model, used)) & set(rvs)]
-
-
 def read_structure(model: Any, variables: Any = None) -> Structure:
     chosen = None
     if variables is not None:
@@ -95,7 +89,7 @@ def read_structure(model: Any, variables: Any = None) -> Structure:
     if likelihood.ndim != 1:
         raise Unsuitable(f"{likelihood.name!r} holds several maps, and SGS takes one.")
     if random := set(ancestors([X])) & set(model.basic_RVs):
-        raise Unsuitable(f"X depends on {_names(random)}, and SGS needs fixed covariates.")
+        raise Unsuitable(f"X depends on {names_of(random)}, and SGS needs fixed covariates.")
     beta = None if beta is None else _checked_beta(model, beta, likelihood)
     moved = _moved(model, "sigma2", sigma2, chosen), _moved(model, "tau", tau, chosen)
     structure = Structure(likelihood, X, y, beta, sigma2, tau, moved)
@@ -104,15 +98,11 @@ def read_structure(model: Any, variables: Any = None) -> Structure:
         required = "" if beta is None else f" must hold beta ({beta.name!r}) and"
         raise Unsuitable(
             f"vars{required} may add the variables behind sigma2 and tau, but it holds "
-            f"{_names(chosen)}."
+            f"{names_of(chosen)}."
         )
     if not structure.rvs:
         raise Unsuitable(f"{likelihood.name!r} has no free parameter, so there is nothing to move.")
     return structure
-
-
-def _names(variables: Any) -> str:
-    return listing(sorted(variable.name for variable in variables))
 
 
 def _likelihood(model: Any, chosen: list[Tensor] | None) -> Tensor:
@@ -126,7 +116,7 @@ def _likelihood(model: Any, chosen: list[Tensor] | None) -> Tensor:
         found = [rv for rv in found if set(free_parents(model, _own(rv))) & set(chosen)] or found
     if len(found) > 1:
         raise Unsuitable(
-            f"it has the likelihoods {_names(found)}. Give each its own beta (or, without "
+            f"it has the likelihoods {names_of(found)}. Give each its own beta (or, without "
             "one, variances) and its own step, as SGS(vars=[beta, sigma2, tau])."
         )
     return found[0]
@@ -146,29 +136,15 @@ def _checked_beta(model: Any, beta: Tensor, likelihood: Tensor) -> Tensor:
     if not isinstance(beta.owner.op, FlatRV | NormalRV | MvNormalRV):
         raise Unsuitable(
             f"the Gibbs update needs a Flat, Normal or MvNormal prior on {beta.name!r}, and it "
-            f"has {getattr(beta.owner.op, '_print_name', [beta.owner.op])[0]}."
+            f"has {title_of(beta)}."
         )
     if model.rvs_to_transforms[beta] is not None:
         raise Unsuitable(f"{beta.name!r} has a transform, which the Gibbs update would ignore.")
     if others := [term for term in dependants(model, [beta]) if term is not likelihood]:
         raise Unsuitable(
-            f"{beta.name!r} also enters {_names(others)}, which the Gibbs update would ignore."
+            f"{beta.name!r} also enters {names_of(others)}, which the Gibbs update would ignore."
         )
     return beta
-
-
-def is_scalar_op(expression: Tensor, kind: type) -> bool:
-    op = getattr(expression.owner, "op", None)
-    return isinstance(op, Elemwise) and isinstance(op.scalar_op, kind)
-
-
-def unwrapped(expression: Tensor) -> Tensor:
-    """Without the copies or views in which pm.Deterministic wraps an expression."""
-    while expression.owner and (
-        isinstance(expression.owner.op, ViewOp) or is_scalar_op(expression, ps.Identity)
-    ):
-        expression = expression.owner.inputs[0]
-    return expression
 
 
 def _moved(model: Any, name: str, expression: Tensor, chosen: list[Tensor] | None) -> Moved | None:
@@ -179,7 +155,7 @@ def _moved(model: Any, name: str, expression: Tensor, chosen: list[Tensor] | Non
     if moved is None or moved.rv.ndim or not moved.rv.dtype.startswith("float"):
         raise Unsuitable(
             f"{name} must be a continuous scalar variable, or a power, multiple or exponential of "
-            f"one (a power needs a log transform), and it is made from {_names(parents)}. Leave "
+            f"one (a power needs a log transform), and it is made from {names_of(parents)}. Leave "
             "those to another step with SGS(vars=...)."
         )
     return moved
@@ -239,7 +215,7 @@ def _check_separate(model: Any, structure: Structure) -> None:
             shared = [rv for i, rv in enumerate(owners) if i != index and rv is owners[index]]
         if shared:
             raise Unsuitable(
-                f"{name} depends on {_names(shared)}, which SGS updates in another role."
+                f"{name} depends on {names_of(shared)}, which SGS updates in another role."
             )
 
 

@@ -25,6 +25,7 @@ def lattice_of(log_density, axes, starts=(0.0,), bounds=(-40, 40), most=5000, **
             Hyperparameter(name, np.exp, lambda _: 0.0, starts, bounds, *shapes.get(name, ()))
             for name in axes
         ],
+        axes=SimpleNamespace(log_prior=lambda _: 0.0),
         propagate=lambda hyper, _: [Sweep(log_density(**hyper), None, sites, 0.0, None)],
         likelihood=SimpleNamespace(first_sites=lambda _: sites),
         dispersion=lambda _: 1.0,

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import logsumexp
 
 from pymc_icar._parallel import one_blas_thread
-from pymc_icar.latent._hyperparameters import standard_deviation
+from pymc_icar.latent._hyperparameters import Axes, standard_deviation
 from pymc_icar.latent._integration import _Scattered
 from pymc_icar.latent._propagation import Sweep
 from pymc_icar.latent._scatter import Scatter
@@ -39,8 +39,10 @@ def evidence_of(pair, line):
 
 def integrated(evidence, axes):
     names, sites = [f"s{k}" for k in range(axes)], np.ones((2, 1))
+    sigmas = [standard_deviation(name, RATE) for name in names]
     model = SimpleNamespace(
-        hyperparameters=[standard_deviation(name, RATE) for name in names],
+        hyperparameters=sigmas,
+        axes=Axes(sigmas),
         propagate=lambda hyper, _: [Sweep(evidence(hyper["all"]), None, sites, 0.0, None)],
         likelihood=SimpleNamespace(first_sites=lambda _: sites),
         dispersion=lambda _: 1.0,

@@ -91,7 +91,10 @@ def test_predictions(case):
     some = fit.predict(case.table.iloc[[9, 4]], noise=False)
     pd.testing.assert_frame_equal(some, fit.predict(noise=False).iloc[[9, 4]], rtol=1e-5)
     new = fit.predict(prob=0.8)
-    np.testing.assert_allclose(new["sd"] ** 2, means.var(0) + case.given_draws.var().mean(0), 0.05)
+    # The row with no response has so long a tail that its Monte Carlo error is about 4%.
+    squares = (means - means.mean(0)) ** 2 + case.given_draws.var()
+    variance, error = squares.mean(0), squares.std(0) / np.sqrt(DRAWS)
+    assert (np.abs(new["sd"] ** 2 - variance) < 0.02 * variance + 4 * error).all()
     for end, share in (("lower", 0.1), ("upper", 0.9)):
         error = 4 * np.sqrt(0.09 / 4000 + 0.09 / DRAWS)
         assert (case.given_draws.cdf(new[end]).mean(0) > share - error).all()

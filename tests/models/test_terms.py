@@ -13,11 +13,11 @@ from scipy.special import logsumexp, softmax
 
 import pymc_icar as pmi
 from pymc_icar.data._data import prepare
+from pymc_icar.latent import _products
 from pymc_icar.latent._families import family_named
 from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._skewness import Skewness
 from pymc_icar.latent._terms import Places
-from pymc_icar.models import _term_algebra
 from pymc_icar.models._terms import specified
 from pymc_icar.results._solved import Request
 from tests import cases, dense_ep, dense_terms
@@ -77,7 +77,7 @@ def assert_as_dense(labels, table, W, seed):
 @pytest.mark.parametrize("label", TERMS)
 def test_each_term_has_its_dense_covariance(label, small, monkeypatch):
     """Components of up to `small` areas are in wavelets, and the others have constraints."""
-    monkeypatch.setattr(_term_algebra, "_SMALL_COMPONENT", small)
+    monkeypatch.setattr(_products, "_SMALL_COMPONENT", small)
     assert_as_dense([label], TABLE, W, len(label))
 
 

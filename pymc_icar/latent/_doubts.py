@@ -1,11 +1,11 @@
 """Whether a fit by expectation propagation can be trusted, and if not, where and why."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_icar._messages import ReliabilityWarning, listing, warn
-from pymc_icar.data._data import RegressionData
 from pymc_icar.latent._integration import MOST_LOST_WEIGHT, Integration
 from pymc_icar.latent._normal import NormalModel
 
@@ -21,26 +21,35 @@ _MOST_PAIRS_SD = 0.4
 _MOST_SITE_PRECISION = 1e10
 
 
-def named_rows(data: RegressionData, at_fault: np.ndarray) -> str:
-    return f"the rows {listing(data.labels_among_fitted(at_fault))}"
+class Wording(NamedTuple):
+    """What the user calls things."""
+
+    labels: Callable[[np.ndarray], Iterable[Any]]
+    """Of the fitted rows that a mask picks."""
+    coefficients: Sequence[str]
+    groups: str
+    """What has an effect of its own."""
+    sampler: str
+    """How to ask for chains."""
+
+    def rows(self, at_fault: np.ndarray) -> str:
+        return f"the rows {listing(self.labels(at_fault))}"
 
 
-def _of_sweeps(data: RegressionData, found: Integration) -> Iterator[str]:
+def _of_sweeps(words: Wording, found: Integration) -> Iterator[str]:
     weighted = zip(found.weights, found.points, strict=True)
     stuck = [(w, point.sweep) for w, point in weighted if point.sweep and not point.converged]
     if sum(weight for weight, _ in stuck) > MOST_LOST_WEIGHT:
         moves = np.sum([weight * sweep.moves for weight, sweep in stuck], axis=0)
-        yield f"It did not converge, most of all in {named_rows(data, moves >= moves.max() / 2)}."
+        yield f"It did not converge, most of all in {words.rows(moves >= moves.max() / 2)}."
     if (huge := found.posterior.heaviest.site_precision > _MOST_SITE_PRECISION).any():
-        yield f"The counts in {named_rows(data, huge)} are so large that rounding error takes over."
+        yield f"The counts in {words.rows(huge)} are so large that rounding error takes over."
 
 
-def _of_corrections(
-    data: RegressionData, found: Integration, coefficients: np.ndarray
-) -> Iterator[str]:
+def _of_corrections(words: Wording, found: Integration, coefficients: np.ndarray) -> Iterator[str]:
     posterior = found.posterior
     shares = np.bincount(posterior.lenders, posterior.weights)
-    by_row = np.zeros((3, len(data.fitted)))
+    by_row = np.zeros((3, len(posterior.model.Z)))
     for share, skewness in zip(shares, posterior.skewness, strict=True):
         by_row += share * np.abs(skewness.corrections(skewness.rows, posterior.model.cell))
     rows = (by_row[0] > _MOST_WIDENING) | ~(by_row[1] <= _MOST_SKEWNESS)
@@ -48,8 +57,8 @@ def _of_corrections(
         rows |= common
     skewed = ~(np.abs(coefficients[2]) @ posterior.weights <= _MOST_SKEWNESS)
     skewed |= coefficients[3] @ posterior.weights > _MOST_FLATNESS
-    names = [f"beta[{name}]" for name in np.array(data.coefficients)[skewed]]
-    where = [listing(names)] * len(names[:1]) + [named_rows(data, rows)] * int(rows.any())
+    names = np.array(words.coefficients)[skewed].tolist()
+    where = [listing(names)] * len(names[:1]) + [words.rows(rows)] * int(rows.any())
     if where:
         yield (
             f"The posterior is too far from normal for its corrections in {' and '.join(where)}, "
@@ -58,7 +67,7 @@ def _of_corrections(
         )
 
 
-def _of_pairs(data: RegressionData, found: Integration) -> Iterator[str]:
+def _of_pairs(words: Wording, found: Integration) -> Iterator[str]:
     """Rows that share an effect and have few events between them are what one site a row misses."""
     posterior, weights = found.posterior, found.weights
     shares, cell = np.bincount(posterior.lenders, posterior.weights), posterior.model.cell
@@ -68,21 +77,21 @@ def _of_pairs(data: RegressionData, found: Integration) -> Iterator[str]:
     if gains.max() > _MOST_GAIN_IN_A_CELL or spread > _MOST_PAIRS_SD:
         worst = gains >= min(_MOST_GAIN_IN_A_CELL, gains.max() / 2)
         yield (
-            f"{'Groups' if data.table.effects else 'Areas'} have several rows and too few events "
-            f"for so large a sigma, as in {named_rows(data, worst)}. Adding up rows that share "
+            f"{words.groups} have several rows and too few events "
+            f"for so large a sigma, as in {words.rows(worst)}. Adding up rows that share "
             "their effects avoids that."
         )
 
 
-def warn_of_doubts(data: RegressionData, found: Integration, coefficients: np.ndarray) -> None:
+def warn_of_doubts(words: Wording, found: Integration, coefficients: np.ndarray) -> None:
     doubts = list(found.doubts())
     if not isinstance(found.posterior.model, NormalModel):
         doubts = [
-            *_of_sweeps(data, found),
+            *_of_sweeps(words, found),
             *doubts,
-            *_of_corrections(data, found, coefficients),
-            *_of_pairs(data, found),
+            *_of_corrections(words, found, coefficients),
+            *_of_pairs(words, found),
         ]
     if doubts:
         lines = "Expectation propagation may be inaccurate here.", *doubts
-        warn(" ".join([*lines, 'Check the fit against method="nuts".']), ReliabilityWarning)
+        warn(" ".join([*lines, f"Check the fit against {words.sampler}."]), ReliabilityWarning)
