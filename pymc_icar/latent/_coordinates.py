@@ -16,16 +16,25 @@ from typing import Any
 import numpy as np
 
 from pymc_icar._memory import chunks
+from pymc_icar._parallel import cores, ordered_map
 from pymc_icar.latent._joint import JointDraws
 from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._skewness import Skewness
+
+_FLOATS_A_PIECE = 2**19
+_THREADS_FROM = 1000
 
 Ratios = Callable[[np.ndarray], np.ndarray]
 """From positions among the draws to r, by contrast and draw."""
 
 
 def _pull(contrasts: Any, weights: np.ndarray, r: np.ndarray, mean: Any, gap: Any) -> np.ndarray:
-    return (weights[:, None] * (r - 1)) * (contrasts @ gap + (r + 1) * (contrasts @ mean))
+    """In place, since this is a third of the time of a draw."""
+    pull = (r + 1) * (contrasts @ mean)
+    pull += contrasts @ gap
+    pull *= r - 1
+    pull *= weights[:, None]
+    return pull
 
 
 def moved_border(posterior: Posterior, draws: JointDraws, ratios: Ratios) -> np.ndarray:
@@ -41,6 +50,27 @@ def moved_border(posterior: Posterior, draws: JointDraws, ratios: Ratios) -> np.
     return border
 
 
+class _AtNode:
+    def __init__(self, posterior: Posterior, node: int) -> None:
+        model, conditional = posterior.model, posterior.conditionals[node]
+        precision, shift = model.sites_in(conditional)
+        self._part, self._skewness = model.sparse, Skewness(model, conditional)
+        self._by_cell = model.to_cells @ precision
+        self._field = model.sparse.factored(model.named(posterior.hyper[node]), self._by_cell)
+        sources = model.to_cells @ np.column_stack([shift, -precision[:, None] * model.Z])
+        self._means = self._field.solve(sources)[0]
+        """At a border of zero, and then their slopes in it."""
+
+    def draw(self, normals: np.ndarray, border: np.ndarray, r: np.ndarray, rng: Any) -> np.ndarray:
+        part, field = self._part, self._field
+        mean = self._means[:, :1] + self._means[:, 1:] @ border.T
+        x = field.draw_x(self._by_cell, len(border), rng)
+        bend = self._skewness.field_sources(normals, part.design @ x)
+        x += field.respond(_pull(part.contrasts, field.weights, r, mean, x), bend)
+        x += mean
+        return x.T
+
+
 def draw_field(
     posterior: Posterior,
     draws: JointDraws,
@@ -50,22 +80,22 @@ def draw_field(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """In bounded pieces: positions among the draws, and the field's x with a row for each."""
     model = posterior.model
-    for node, own in draws.by_node():
-        if model.field is None:
-            yield from (
-                (own[p], np.zeros((len(own[p]), 0))) for p in chunks(len(own), len(model.Z))
-            )
-            continue
-        conditional, part = posterior.conditionals[node], model.sparse
-        skewness, (precision, shift) = Skewness(model, conditional), model.sites_in(conditional)
-        by_cell = model.to_cells @ precision
-        field = part.factored(model.named(posterior.hyper[node]), by_cell)
-        means = field.solve(
-            model.to_cells @ np.column_stack([shift, -precision[:, None] * model.Z])
-        )[0]
-        for piece in (own[p] for p in chunks(len(own), max(len(model.Z), len(field.weights)))):
-            mean = means[:, :1] + means[:, 1:] @ border[piece].T
-            gap = field.draw_x(by_cell, len(piece), rng)
-            pull = _pull(part.contrasts, field.weights, ratios(piece), mean, gap)
-            bend = skewness.field_sources(draws.normals[piece], part.design @ gap)
-            yield piece, (mean + gap + field.respond(pull, bend)).T
+    if model.field is None:
+        every = np.arange(len(border))
+        for piece in (every[part] for part in chunks(len(every), len(model.Z))):
+            yield piece, np.zeros((len(piece), 0))
+        return
+    floats_each = max(len(model.Z), model.sparse.contrasts.shape[0])
+
+    def tasks() -> Iterator[tuple[_AtNode, np.ndarray, np.random.Generator]]:
+        for node, own in draws.by_node():
+            at_node = _AtNode(posterior, node)
+            for part in chunks(len(own), floats_each, max(_FLOATS_A_PIECE, 16 * floats_each)):
+                yield at_node, own[part], rng.spawn(1)[0]
+
+    def draw(task: tuple[_AtNode, np.ndarray, np.random.Generator]) -> Any:
+        at_node, own, stream = task
+        return own, at_node.draw(draws.normals[own], border[own], ratios(own), stream)
+
+    threaded = _THREADS_FROM <= floats_each and not model.is_huge
+    yield from ordered_map(draw, tasks(), min(cores(), 4)) if threaded else map(draw, tasks())

@@ -10,7 +10,6 @@ import pandas as pd
 
 from pymc_icar._messages import listing
 from pymc_icar.results._cross_validation import areas_and_responses, reordered, same_responses
-from pymc_icar.results._fit import Fit
 
 
 def compare_loo(models: Mapping[str, Any], **kwargs: Any) -> pd.DataFrame:
@@ -20,9 +19,9 @@ def compare_loo(models: Mapping[str, Any], **kwargs: Any) -> pd.DataFrame:
     ----------
     models : dict
         By name: a :class:`Fit`, the draws of a model block after :func:`compute_log_likelihood`,
-        or the pointwise ``az.loo`` of those. Draws after ``pm.compute_log_likelihood``, as of
-        counts, serve if their rows are labelled with their areas' ids. All must be of the same
-        responses, with the same ids.
+        or the pointwise ``az.loo`` of those. A result of :func:`ep`, or draws after
+        ``pm.compute_log_likelihood``, serve if their rows are labelled with their areas' ids. All
+        must be of the same responses, with the same ids.
     **kwargs
         For ``az.compare``.
 
@@ -37,7 +36,7 @@ def compare_loo(models: Mapping[str, Any], **kwargs: Any) -> pd.DataFrame:
             f"models must be a dict by name, such as {{'block': idata, 'fit': fit}}, not a "
             f"{type(models).__name__}."
         )
-    models = {name: each.loo() if isinstance(each, Fit) else each for name, each in models.items()}
+    models = {name: each.loo() if _has_loo(each) else each for name, each in models.items()}
     rows = {name: _sorted_rows(name, each) for name, each in models.items()}
     for first, second in pairwise(rows):
         if difference := _difference(rows[first], rows[second]):
@@ -46,6 +45,11 @@ def compare_loo(models: Mapping[str, Any], **kwargs: Any) -> pd.DataFrame:
         name: reordered(_loo(each), rows[name].index.to_numpy()) for name, each in models.items()
     }
     return az.compare(results, **kwargs)
+
+
+def _has_loo(model: Any) -> bool:
+    """As a fit has, and a result of ep."""
+    return callable(getattr(type(model), "loo", None))
 
 
 def _loo(model: Any) -> Any:

@@ -20,9 +20,9 @@ from pymc_icar.latent._integration import Integration
 from pymc_icar.latent._joint import draw_border
 from pymc_icar.steps._ep_axes import ModelAxes
 from pymc_icar.steps._ep_reading import Reading
-from pymc_icar.steps._ep_roles import is_random
 from pymc_icar.steps._ep_terms import Placed, Terms
 from pymc_icar.steps._numeric import Points
+from pymc_icar.steps._reading import is_random
 
 
 def by_part(parts: Sequence[Placed], x: np.ndarray) -> dict[Placed, np.ndarray]:

@@ -155,6 +155,8 @@ class Linear:
             if link != "identity":
                 raise Nonlinear(self.parents(tensor), f"{tensor.name!r} is bare {_USUAL[link]}.")
             return self._variable(tensor)
+        if (plain := self._probes.evaluator.inlined(tensor)) is not None:
+            return self.form(plain, link)
         node, inputs = tensor.owner, tensor.owner.inputs
         moved = [inputs[k] for k in moved_inputs(node)]
         if moved and not any(

@@ -3,9 +3,7 @@
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
-from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.transforms import _default_transform
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_icar._compat import observed_variables
 from pymc_icar.distributions._base import Tensor
@@ -13,7 +11,7 @@ from pymc_icar.distributions._described import description_of
 from pymc_icar.steps._ep_likelihood import Response, response_of
 from pymc_icar.steps._ep_priors import Gaussian, gaussian_of
 from pymc_icar.steps._numeric import shape_inputs
-from pymc_icar.steps._reading import Unreadable, names_of, title_of
+from pymc_icar.steps._reading import Unreadable, is_random, names_of, title_of
 
 
 class Roles(NamedTuple):
@@ -24,10 +22,6 @@ class Roles(NamedTuple):
     hyper: list[Tensor]
     followers: list[Tensor]
     """The data do not depend on these, as on a missing response. They are drawn afterwards."""
-
-
-def is_random(tensor: Tensor) -> bool:
-    return isinstance(getattr(tensor.owner, "op", None), RandomVariable | SymbolicRandomVariable)
 
 
 def _sources(tensors: Iterable[Tensor | None], stops: Collection[Tensor]) -> set[Tensor]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import solve_triangular
 
 from pymc_icar._covariates import find_separation, orthonormalise
 from pymc_icar._memory import require_floats
@@ -224,9 +224,8 @@ class Terms:
         fixed = [each for each in self.border if each.is_fixed]
         self.covariates = self._X[:, : sum(each.part.term.size for each in fixed)]
         self.check_bounded(np.arange(rows))
-        self.transform = block_diag(
-            self._orthogonalising(fixed), np.eye(self._X.shape[1] - self.covariates.shape[1])
-        )
+        self.transform, own = np.eye(self._X.shape[1]), slice(self.covariates.shape[1])
+        self.transform[own, own] = self._orthogonalising(fixed)
 
     def _orthogonalising(self, fixed: Sequence[Placed]) -> np.ndarray:
         """With the priors as further rows, so that covariates may be collinear where those allow."""

@@ -15,17 +15,19 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 import scipy.special
 from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_icar.distributions._base import Tensor
-from pymc_icar.steps._reading import is_scalar_op, unwrapped
+from pymc_icar.steps._reading import is_random, is_scalar_op, unwrapped
 
 _WITHOUT_UFUNC: dict[type, Callable[..., Any]] = {
     ps.Cast: lambda x: x,
@@ -91,8 +93,24 @@ class Evaluator:
         self.fixed: dict[Tensor, Any] = {each: each.get_value() for each in shared}
         self.shapes: dict[Tensor, tuple[int, ...]] = {}
         self._sources: dict[Apply, np.ndarray] = {}
+        self._inlined: dict[Tensor, Tensor] = {}
         self._functions: dict[Apply, Any] = {}
         self._lock = threading.Lock()
+
+    def inlined(self, tensor: Tensor) -> Tensor | None:
+        """The same in plain operations, if it comes from a graph that is wrapped as one."""
+        node = tensor.owner
+        if node is None or not isinstance(node.op, OpFromGraph) or is_random(tensor):
+            return None
+        if tensor not in self._inlined:
+            # By hand, since PyTensor 3 cannot clone an inner graph.
+            outer = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+            for step in toposort(node.op.inner_outputs):
+                made = step.op.make_node(*(outer.get(each, each) for each in step.inputs))
+                outer.update(zip(step.outputs, made.outputs, strict=True))
+            inner = (outer.get(each, each) for each in node.op.inner_outputs)
+            self._inlined.update(zip(node.outputs, inner, strict=True))
+        return self._inlined[tensor]
 
     def perform(self, node: Apply, values: Sequence[Any]) -> list[Any]:
         """At one point, by PyTensor's own Python code."""
@@ -172,6 +190,8 @@ class Points:
     def _missing(self, tensor: Tensor) -> list[Tensor]:
         if self._knows(tensor) or tensor.owner is None:
             return []
+        if (plain := self.evaluator.inlined(tensor)) is not None:
+            return [] if self._knows(plain) else [plain]
         inputs = tensor.owner.inputs
         measured = shape_inputs(tensor.owner) and inputs[0] in self.evaluator.shapes
         return [each for each in inputs[measured:] if not self._knows(each)]
@@ -182,6 +202,12 @@ class Points:
             return
         if node is None:
             fixed[tensor] = tensor.data if isinstance(tensor, Constant) else tensor.get_value()
+            return
+        if (plain := self.evaluator.inlined(tensor)) is not None:
+            if plain in self.varying:
+                self.give({tensor: self.varying[plain]})
+            else:
+                fixed[tensor] = fixed[plain]
             return
         for each in node.inputs:
             if each not in shapes and isinstance(each.type, pt.TensorType):
@@ -224,6 +250,8 @@ class Points:
             product = np.matmul(*as_matrices(node, *values))
             vectors = tuple(k - 2 for k, each in enumerate(inputs) if each.ndim == 1)
             return [product.squeeze(vectors)]
+        if isinstance(op, CumOp) and op.axis is not None:
+            return [(np.cumsum if op.mode == "add" else np.cumprod)(values[0], op.axis + 1)]
         return self._one_by_one(node, values)
 
     def _one_by_one(self, node: Apply, values: list[Any]) -> list[np.ndarray]:

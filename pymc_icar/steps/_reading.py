@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor.scalar as ps
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_icar._messages import listing
 from pymc_icar.distributions._base import Tensor
@@ -22,7 +24,11 @@ def whole_model(model: Any) -> Any:
     """The given one or that of the enclosing block, with any that it is nested in."""
     if model is None and pm.Model.get_context(False) is None:
         raise TypeError("There is no model. Call this within `with model:`, or pass model=.")
-    return pm.modelcontext(model).root
+    if not isinstance(model := pm.modelcontext(model), pm.Model):
+        raise TypeError(
+            f"model must be a pymc.Model, not a {type(model).__name__}. Of a fit, pass its .model."
+        )
+    return model.root
 
 
 def names_of(variables: Iterable[Tensor]) -> str:
@@ -59,6 +65,10 @@ def dependants(model: Any, rvs: Sequence[Tensor]) -> list[Tensor]:
     """The variables and potentials whose log density uses one of `rvs` as a parameter."""
     uses = {rv: rv.owner.inputs for rv in model.basic_RVs} | {p: [p] for p in model.potentials}
     return [term for term, used in uses.items() if set(free_parents(model, used)) & set(rvs)]
+
+
+def is_random(tensor: Tensor) -> bool:
+    return isinstance(getattr(tensor.owner, "op", None), RandomVariable | SymbolicRandomVariable)
 
 
 def is_scalar_op(expression: Tensor, kind: type) -> bool:
