@@ -1,17 +1,21 @@
-"""Draws of the terms' own coordinates, moved from their nodes to hyperparameters of their own.
+"""Draws of the terms' own coordinates, each at scales of its own and not at those of its node.
 
-Whoever divides an effect by its sigma needs the two to belong together. Let r be a contrast's prior
-sd at the draw over that at its node, Q = G' W G the node's prior precision, and S its covariance.
-A draw m + e about the mean m moves by
+Whoever divides an effect by its sigma needs the two to belong together. A draw x at a node solves
 
-    S G' W ((r - 1) G e + (r^2 - 1) G m).
+    P x = G' sqrt(W) e + (what the sites give),    P = G' W G + (the sites' precision),
 
-That is right to first order in log r. It is exact for any r where the data say nothing, or all,
-which is where nodes lie far apart. The field is moved given the border.
+with G the contrasts, W their weights and e standard normal. With the same sites and other weights
+W + D, the draw is x + d, where
+
+    (P + G' D G) d = G' ((sqrt(W + D) - sqrt(W)) e - D G x).
+
+Conjugate gradients solve that in a few steps with the node's own factor. The border is moved first,
+and the field given the border.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,32 +25,71 @@ from pymc_icar.latent._joint import JointDraws
 from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._skewness import Skewness
 
-_FLOATS_A_PIECE = 2**19
+_TOLERANCE = 0.01
+"""Of the squared error of a whole draw, in its own standard deviations."""
+_MOST_STEPS = 200
+_FLOATS_A_PIECE = 2**18
 _THREADS_FROM = 1000
 
 Ratios = Callable[[np.ndarray], np.ndarray]
-"""From positions among the draws to r, by contrast and draw."""
+"""From positions among the draws to r, by contrast and draw: its prior sd over that at the node."""
 
 
-def _pull(contrasts: Any, weights: np.ndarray, r: np.ndarray, mean: Any, gap: Any) -> np.ndarray:
-    """In place, since this is a third of the time of a draw."""
-    pull = (r + 1) * (contrasts @ mean)
-    pull += contrasts @ gap
-    pull *= r - 1
-    pull *= weights[:, None]
-    return pull
+class _Move(NamedTuple):
+    contrasts: Any
+    weights: np.ndarray
+    solve: Callable[[np.ndarray], np.ndarray]
+    """With the node's P."""
+
+    def of(self, x: np.ndarray, e: np.ndarray, r: np.ndarray, sources: Any = 0.0) -> np.ndarray:
+        """d, with a column a draw. `sources` are added to the right-hand side."""
+        G, root = self.contrasts, np.sqrt(self.weights)[:, None]
+        new_root = root / r
+        change = new_root**2 - root**2
+        residual = G.T @ ((new_root - root) * e - change * (G @ x)) + sources
+        # The eigenvalues lie between these, which bounds what each step leaves of the error.
+        least, most = r.max(axis=0, initial=1) ** -2.0, r.min(axis=0, initial=1) ** -2.0
+        left = ((most - least) / (most + least)) ** 2 / least
+        d, own = np.zeros_like(x), np.arange(x.shape[1])
+        direction = pulled = last = np.zeros(1)
+        for _ in range(_MOST_STEPS):
+            solved = self.solve(residual)
+            error = _dots(solved, residual)
+            share = np.divide(error, last, np.zeros_like(error), where=last > 0)
+            # `pulled` is P times the direction.
+            direction, pulled = solved + share * direction, residual + share * pulled
+            image = pulled + G.T @ (change * (G @ direction))
+            length = error / np.maximum(_dots(direction, image), 1e-300)
+            d[:, own] += length * direction
+            if not (unsettled := error * left[own] > _TOLERANCE).any():
+                break
+            own, last, residual = own[unsettled], error[unsettled], residual - length * image
+            residual, direction, pulled, change = (
+                each[:, unsettled] for each in (residual, direction, pulled, change)
+            )
+        return d
 
 
-def moved_border(posterior: Posterior, draws: JointDraws, ratios: Ratios) -> np.ndarray:
-    """A row a draw."""
+def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", first, second)
+
+
+def moved_border(
+    posterior: Posterior, draws: JointDraws, ratios: Ratios, rng: np.random.Generator
+) -> np.ndarray:
+    """A row a draw. It was made from z, so e is drawn given z."""
     model, border = posterior.model, draws.border(posterior)
-    contrasts = model.border.contrasts()
+    contrasts = model.border.contrasts().toarray()
     for node, own in draws.by_node():
         if ((r := ratios(own)) != 1).any():
-            _, mean, root, *_ = posterior.conditionals[node]
+            root = posterior.conditionals[node].root
             weights = model.border.weights(model.named(posterior.hyper[node]))
-            pull = _pull(contrasts, weights, r, mean[:, None], (border[own] - mean).T)
-            border[own] += (contrasts.T @ pull).T @ root @ root.T
+            slopes = np.sqrt(weights)[:, None] * contrasts @ root
+            values, vectors = np.linalg.eigh(np.eye(len(slopes)) - slopes @ slopes.T)
+            e = slopes @ draws.normals[own].T
+            e += vectors * np.sqrt(np.maximum(values, 0)) @ rng.standard_normal(e.shape)
+            move = _Move(contrasts, weights, partial(np.matmul, root @ root.T))
+            border[own] += move.of(border[own].T, e, r).T
     return border
 
 
@@ -62,13 +105,11 @@ class _AtNode:
         """At a border of zero, and then their slopes in it."""
 
     def draw(self, normals: np.ndarray, border: np.ndarray, r: np.ndarray, rng: Any) -> np.ndarray:
-        part, field = self._part, self._field
-        mean = self._means[:, :1] + self._means[:, 1:] @ border.T
-        x = field.draw_x(self._by_cell, len(border), rng)
-        bend = self._skewness.field_sources(normals, part.design @ x)
-        x += field.respond(_pull(part.contrasts, field.weights, r, mean, x), bend)
-        x += mean
-        return x.T
+        part, field, e = self._part, self._field, rng.standard_normal(r.shape)
+        x = field.from_normals(e, self._by_cell, rng)
+        bend = part.gather @ self._skewness.field_sources(normals, part.design @ x)
+        x += self._means[:, :1] + self._means[:, 1:] @ border.T
+        return (x + _Move(part.contrasts, field.weights, field.factor.solve).of(x, e, r, bend)).T
 
 
 def draw_field(

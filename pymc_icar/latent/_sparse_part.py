@@ -45,34 +45,32 @@ class FactoredField(Field):
     def __init__(
         self, part: SparsePart, factor: ConstrainedFactor, weights: np.ndarray, log_det: float
     ) -> None:
-        self._part, self._factor, self.weights, self._log_det = part, factor, weights, log_det
+        self._part, self.factor, self.weights, self._log_det = part, factor, weights, log_det
 
     def solve(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        solved = self._factor.solve(self._part.gather @ sums)
+        solved = self.factor.solve(self._part.gather @ sums)
         return solved, self._part.design @ solved
 
     def covariances(self) -> np.ndarray:
-        return self._factor.covariances(self._part.owners)
+        return self.factor.covariances(self._part.owners)
 
     def log_prior_ratio(self, x: np.ndarray) -> float:
         squares = self.weights @ (self._part.contrasts @ x) ** 2
-        return self._log_det - self._factor.log_det - squares
+        return self._log_det - self.factor.log_det - squares
 
-    def respond(self, by_contrast: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
-        """The covariance times these sources, which have a column a draw."""
-        part = self._part
-        return self._factor.solve(part.contrasts.T @ by_contrast + part.gather @ by_cell)
-
-    def draw_x(
-        self, cell_precision: np.ndarray, count: int, rng: np.random.Generator
+    def from_normals(
+        self, e: np.ndarray, cell_precision: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """With mean zero, and a column a draw. The sources have the precision as covariance."""
-        by_contrast = rng.standard_normal((len(self.weights), count))
-        by_cell = rng.standard_normal((len(cell_precision), count))
-        by_contrast *= np.sqrt(self.weights)[:, None]
+        """Draws of x with mean zero, from standard normals by contrast and draw.
+
+        The sources have the precision as their covariance.
+        """
+        part, by_cell = self._part, rng.standard_normal((len(cell_precision), e.shape[1]))
         by_cell *= np.sqrt(cell_precision)[:, None]
-        return self.respond(by_contrast, by_cell)
+        by_contrast = e * np.sqrt(self.weights)[:, None]
+        return self.factor.solve(part.contrasts.T @ by_contrast + part.gather @ by_cell)
 
     def draw(self, cell_precision: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The same by cell."""
-        return self._part.design @ self.draw_x(cell_precision, count, rng)
+        """By cell and draw, with mean zero."""
+        e = rng.standard_normal((len(self.weights), count))
+        return self._part.design @ self.from_normals(e, cell_precision, rng)

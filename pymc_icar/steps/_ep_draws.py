@@ -101,7 +101,7 @@ class Draws:
         self.hyper, self.joint = hyper.T, draw_border(posterior, nodes, rng)
         self._node_logs = axes.scales_at(posterior.hyper)
         self._logs = axes.scales_at(self.hyper)
-        self._border = moved_border(posterior, self.joint, self._ratios(terms.border))
+        self._border = moved_border(posterior, self.joint, self._ratios(terms.border), rng)
         self._seed = int(rng.integers(2**63))
 
     def _ratios(self, parts: Sequence[Placed]) -> Callable[[np.ndarray], np.ndarray]:
