@@ -13,6 +13,7 @@ ALL = [
     "car",
     "disease_mapping",
     "space_time",
+    "ep_block",
     "counts",
     "moran",
     "autologistic",

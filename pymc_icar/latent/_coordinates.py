@@ -1,13 +1,13 @@
 """Draws of the terms' own coordinates, each at scales of its own and not at those of its node.
 
-Whoever divides an effect by its sigma needs the two to belong together. A draw x at a node solves
+Whoever divides an effect by its sigma needs the two to belong together. Let the prior's precision
+at a node be the sum over its scales of Q = B B'. With e standard normal, a draw x there solves
 
-    P x = G' sqrt(W) e + (what the sites give),    P = G' W G + (the sites' precision),
+    P x = sum(B e) + (what the sites give),    P = sum(Q) + (the sites' precision).
 
-with G the contrasts, W their weights and e standard normal. With the same sites and other weights
-W + D, the draw is x + d, where
+With the same sites, and each scale r times as large, the draw is x + d, where
 
-    (P + G' D G) d = G' ((sqrt(W + D) - sqrt(W)) e - D G x).
+    (P + D) d = sum((1 / r - 1) B e) - D x,    D = sum((1 / r^2 - 1) Q).
 
 Conjugate gradients solve that in a few steps with the node's own factor. The border is moved first,
 and the field given the border.
@@ -18,6 +18,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from pymc_icar._memory import chunks
 from pymc_icar._parallel import cores, ordered_map
@@ -25,49 +26,73 @@ from pymc_icar.latent._joint import JointDraws
 from pymc_icar.latent._posterior import Posterior
 from pymc_icar.latent._skewness import Skewness
 
-_TOLERANCE = 0.01
-"""Of the squared error of a whole draw, in its own standard deviations."""
+# Of a whole draw's squared error, in standard deviations: in all, and more for each coordinate.
+_TOLERANCE, _TOLERANCE_EACH = 0.01, 2e-5
 _MOST_STEPS = 200
 _FLOATS_A_PIECE = 2**18
+_LEAST_DRAWS_A_PIECE = 16
 _THREADS_FROM = 1000
 
-Ratios = Callable[[np.ndarray], np.ndarray]
-"""From positions among the draws to r, by contrast and draw: its prior sd over that at the node."""
+
+class Rescaling(NamedTuple):
+    scales: np.ndarray
+    """The number of each contrast's scale."""
+    ratios: np.ndarray
+    """r, by scale and draw."""
 
 
-class _Move(NamedTuple):
-    contrasts: Any
-    weights: np.ndarray
-    solve: Callable[[np.ndarray], np.ndarray]
-    """With the node's P."""
+class _Prior:
+    """At a node. Each scale has its contrasts, the span of x that they touch, and B and Q."""
 
-    def of(self, x: np.ndarray, e: np.ndarray, r: np.ndarray, sources: Any = 0.0) -> np.ndarray:
-        """d, with a column a draw. `sources` are added to the right-hand side."""
-        G, root = self.contrasts, np.sqrt(self.weights)[:, None]
-        new_root = root / r
-        change = new_root**2 - root**2
-        residual = G.T @ ((new_root - root) * e - change * (G @ x)) + sources
+    def __init__(self, contrasts: sp.csr_array, weights: np.ndarray, scales: np.ndarray) -> None:
+        self._roots = sp.csr_array(sp.diags_array(np.sqrt(weights)) @ contrasts)
+        self._scales, self._parts = np.unique(scales), []
+        for scale in self._scales:
+            own = np.flatnonzero(scales == scale)
+            touched = contrasts[own].indices
+            span = slice(touched.min(), touched.max() + 1)
+            B = sp.csr_array(self._roots[own][:, span].T)
+            self._parts.append((own, span, B, B @ B.T))
+
+    def sources(self, normals: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        """Each B e, given what makes the e of some contrasts."""
+        return [B @ normals(own) for own, _, B, _ in self._parts]
+
+    def add(self, total: np.ndarray, by_scale: Any, factors: Any = None) -> np.ndarray:
+        for k, ((_, span, *_), each) in enumerate(zip(self._parts, by_scale, strict=True)):
+            total[span] += each if factors is None else np.multiply(each, factors[k], each)
+        return total
+
+    def move(
+        self, x: np.ndarray, sources: list[np.ndarray], ratios: np.ndarray, solve: Any, more: Any
+    ) -> np.ndarray:
+        """Add d to x, which has a column a draw. `more` joins the right-hand side."""
+        r = ratios[self._scales]
+        change, own = r**-2.0 - 1, np.arange(x.shape[1])
+
+        def add_changed(total: np.ndarray, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            return self.add(total, (Q @ vectors[span] for _, span, _, Q in self._parts), factors)
+
+        residual = add_changed(self.add(more, sources, 1 / r - 1), x, -change)
         # The eigenvalues lie between these, which bounds what each step leaves of the error.
         least, most = r.max(axis=0, initial=1) ** -2.0, r.min(axis=0, initial=1) ** -2.0
         left = ((most - least) / (most + least)) ** 2 / least
-        d, own = np.zeros_like(x), np.arange(x.shape[1])
-        direction = pulled = last = np.zeros(1)
+        direction, pulled = solve(residual), residual
+        error = _dots(direction, residual)
         for _ in range(_MOST_STEPS):
-            solved = self.solve(residual)
-            error = _dots(solved, residual)
-            share = np.divide(error, last, np.zeros_like(error), where=last > 0)
             # `pulled` is P times the direction.
-            direction, pulled = solved + share * direction, residual + share * pulled
-            image = pulled + G.T @ (change * (G @ direction))
+            image = add_changed(pulled.copy(), direction, change[:, own])
             length = error / np.maximum(_dots(direction, image), 1e-300)
-            d[:, own] += length * direction
-            if not (unsettled := error * left[own] > _TOLERANCE).any():
+            x[:, own if len(own) < x.shape[1] else slice(None)] += length * direction
+            if not (keep := error * left[own] > _TOLERANCE + _TOLERANCE_EACH * len(x)).any():
                 break
-            own, last, residual = own[unsettled], error[unsettled], residual - length * image
-            residual, direction, pulled, change = (
-                each[:, unsettled] for each in (residual, direction, pulled, change)
-            )
-        return d
+            own, last = own[keep], error[keep]
+            residual = residual[:, keep] - length[keep] * image[:, keep]
+            solved = solve(residual)
+            error = _dots(solved, residual)
+            direction = solved + error / last * direction[:, keep]
+            pulled = residual + error / last * pulled[:, keep]
+        return x
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -75,48 +100,56 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def moved_border(
-    posterior: Posterior, draws: JointDraws, ratios: Ratios, rng: np.random.Generator
+    posterior: Posterior, draws: JointDraws, rescaling: Rescaling, rng: np.random.Generator
 ) -> np.ndarray:
     """A row a draw. It was made from z, so e is drawn given z."""
-    model, border = posterior.model, draws.border(posterior)
-    contrasts = model.border.contrasts().toarray()
-    for node, own in draws.by_node():
-        if ((r := ratios(own)) != 1).any():
-            root = posterior.conditionals[node].root
-            weights = model.border.weights(model.named(posterior.hyper[node]))
-            slopes = np.sqrt(weights)[:, None] * contrasts @ root
-            values, vectors = np.linalg.eigh(np.eye(len(slopes)) - slopes @ slopes.T)
-            e = slopes @ draws.normals[own].T
-            e += vectors * np.sqrt(np.maximum(values, 0)) @ rng.standard_normal(e.shape)
-            move = _Move(contrasts, weights, partial(np.matmul, root @ root.T))
-            border[own] += move.of(border[own].T, e, r).T
+    model, border, (scales, ratios) = posterior.model, draws.border(posterior), rescaling
+    contrasts = model.border.contrasts()
+    for node, own in draws.by_node() if (ratios[np.unique(scales)] != 1).any() else ():
+        root = posterior.conditionals[node].root
+        weights = model.border.weights(model.named(posterior.hyper[node]))
+        slopes = np.sqrt(weights)[:, None] * (contrasts @ root)
+        values, vectors = np.linalg.eigh(np.eye(len(slopes)) - slopes @ slopes.T)
+        e = slopes @ draws.normals[own].T
+        e += vectors * np.sqrt(np.maximum(values, 0)) @ rng.standard_normal(e.shape)
+        prior, x = _Prior(contrasts, weights, scales), border[own].T
+        solve = partial(np.matmul, root @ root.T)
+        border[own] = prior.move(x, prior.sources(e.__getitem__), ratios[:, own], solve, 0 * x).T
     return border
 
 
 class _AtNode:
-    def __init__(self, posterior: Posterior, node: int) -> None:
+    def __init__(self, posterior: Posterior, node: int, scales: np.ndarray) -> None:
         model, conditional = posterior.model, posterior.conditionals[node]
         precision, shift = model.sites_in(conditional)
         self._part, self._skewness = model.sparse, Skewness(model, conditional)
-        self._by_cell = model.to_cells @ precision
-        self._field = model.sparse.factored(model.named(posterior.hyper[node]), self._by_cell)
+        by_cell = model.to_cells @ precision
+        field = model.sparse.factored(model.named(posterior.hyper[node]), by_cell)
+        self._solve, self._prior = (
+            field.factor.solve,
+            _Prior(self._part.contrasts, field.weights, scales),
+        )
+        seen = np.flatnonzero(by_cell)
+        self._root_of_sites = self._part.gather[:, seen] @ sp.diags_array(np.sqrt(by_cell[seen]))
         sources = model.to_cells @ np.column_stack([shift, -precision[:, None] * model.Z])
-        self._means = self._field.solve(sources)[0]
+        self._means = field.solve(sources)[0]
         """At a border of zero, and then their slopes in it."""
 
-    def draw(self, normals: np.ndarray, border: np.ndarray, r: np.ndarray, rng: Any) -> np.ndarray:
-        part, field, e = self._part, self._field, rng.standard_normal(r.shape)
-        x = field.from_normals(e, self._by_cell, rng)
-        bend = part.gather @ self._skewness.field_sources(normals, part.design @ x)
-        x += self._means[:, :1] + self._means[:, 1:] @ border.T
-        return (x + _Move(part.contrasts, field.weights, field.factor.solve).of(x, e, r, bend)).T
+    def draw(self, z: np.ndarray, border: np.ndarray, ratios: np.ndarray, rng: Any) -> np.ndarray:
+        part, prior, count = self._part, self._prior, len(border)
+        sources = prior.sources(lambda own: rng.standard_normal((len(own), count)))
+        of_sites = self._root_of_sites @ rng.standard_normal((self._root_of_sites.shape[1], count))
+        x = self._solve(prior.add(of_sites, sources))
+        bend = part.gather @ self._skewness.field_sources(z, part.design @ x)
+        x += self._means @ np.vstack([np.ones(count), border.T])
+        return prior.move(x, sources, ratios, self._solve, bend).T
 
 
 def draw_field(
     posterior: Posterior,
     draws: JointDraws,
     border: np.ndarray,
-    ratios: Ratios,
+    rescaling: Rescaling,
     rng: np.random.Generator,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """In bounded pieces: positions among the draws, and the field's x with a row for each."""
@@ -126,17 +159,22 @@ def draw_field(
         for piece in (every[part] for part in chunks(len(every), len(model.Z))):
             yield piece, np.zeros((len(piece), 0))
         return
-    floats_each = max(len(model.Z), model.sparse.contrasts.shape[0])
+    floats_each = max(len(model.Z), model.field.size)
+    budget = max(_FLOATS_A_PIECE, _LEAST_DRAWS_A_PIECE * floats_each)
 
     def tasks() -> Iterator[tuple[_AtNode, np.ndarray, np.random.Generator]]:
         for node, own in draws.by_node():
-            at_node = _AtNode(posterior, node)
-            for part in chunks(len(own), floats_each, max(_FLOATS_A_PIECE, 16 * floats_each)):
-                yield at_node, own[part], rng.spawn(1)[0]
+            at_node = _AtNode(posterior, node, rescaling.scales)
+            for part in chunks(len(own), floats_each, budget):
+                yield (
+                    at_node,
+                    own[part],
+                    np.random.Generator(np.random.SFC64(rng.integers(2**63, size=2))),
+                )
 
-    def draw(task: tuple[_AtNode, np.ndarray, np.random.Generator]) -> Any:
+    def draw(task: tuple[_AtNode, np.ndarray, np.random.Generator]) -> tuple[Any, Any]:
         at_node, own, stream = task
-        return own, at_node.draw(draws.normals[own], border[own], ratios(own), stream)
+        return own, at_node.draw(draws.normals[own], border[own], rescaling.ratios[:, own], stream)
 
-    threaded = _THREADS_FROM <= floats_each and not model.is_huge
+    threaded = floats_each >= _THREADS_FROM and not model.is_huge
     yield from ordered_map(draw, tasks(), min(cores(), 4)) if threaded else map(draw, tasks())

@@ -40,6 +40,8 @@ class Hyperparameter:
     """For a correlation, the name of its term's sigma."""
     smooth: bool = True
     """A prior with a cusp does not suit a lattice."""
+    cuts_tail: bool = False
+    """Whether the prior ends that tail in a cliff, as a gamma prior on a precision does."""
 
 
 class Axes:
@@ -48,14 +50,18 @@ class Axes:
     def __init__(self, hyperparameters: Sequence[Hyperparameter]) -> None:
         self.hyperparameters = hyperparameters
 
-    def named(self, hyper: np.ndarray) -> Hyper:
-        """What the terms and the family read, at one point."""
-        names = (each.name for each in self.hyperparameters)
-        return dict(zip(names, hyper.tolist(), strict=True))
+    def all_named(self, hyper: np.ndarray) -> list[Hyper]:
+        """What the terms and the family read, from a row a point."""
+        names = [each.name for each in self.hyperparameters]
+        return [dict(zip(names, row, strict=True)) for row in hyper.tolist()]
 
-    def log_prior(self, hyper: np.ndarray) -> Any:
-        """Of a point, or of a row each."""
-        return sum(each.log_prior(x) for each, x in zip(self.hyperparameters, hyper.T, strict=True))
+    def named(self, hyper: np.ndarray) -> Hyper:
+        return self.all_named(hyper[None])[0]
+
+    def log_prior(self, hyper: np.ndarray) -> np.ndarray:
+        """From a row a point."""
+        pairs = zip(self.hyperparameters, hyper.T, strict=True)
+        return sum((each.log_prior(x) for each, x in pairs), np.zeros(len(hyper)))
 
 
 def derived(name: str) -> Hyperparameter:

@@ -9,7 +9,7 @@ from scipy.special import logsumexp, ndtr
 
 from pymc_icar._memory import available_bytes, require_floats
 from pymc_icar._messages import listing
-from pymc_icar._parallel import cores
+from pymc_icar._parallel import cores, prepare_for_threads
 from pymc_icar._progress import interruptible, progress
 from pymc_icar.latent._knots import second_mode
 from pymc_icar.latent._lattice import Lattice
@@ -32,6 +32,7 @@ _MOST_WORKERS = 8
 _SCATTERED_IF_SMALL, _SCATTERED_NODES, _SCATTERED_IF_LARGE = 192, 64, 32
 # Ranks among fewer draws would loosen the tie between a draw's hyperparameters and its node.
 _LEAST_RANKED = 4000
+_MANY_POINTS = 100_000
 # Each of these is about where an interval's end is off by 0.02 or 0.03 of its width.
 MOST_LOST_WEIGHT = 0.005
 _MOST_ERROR = 0.03
@@ -67,6 +68,10 @@ class Integration(ABC):
         for own, table in zip(places, self.tables, strict=True):
             own[np.argsort(own)] = marginal_of(table).quantile(np.sort(rng.random(len(own))))
         return nodes[:count], places[:, :count]
+
+    def weighted_points(self) -> tuple[np.ndarray, np.ndarray]:
+        """For functions of several hyperparameters: a row each, the same at every call."""
+        return self.draw(_MANY_POINTS, np.random.default_rng(0))[1].T, np.ones(_MANY_POINTS)
 
     @abstractmethod
     def _draw_roughly(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -123,6 +128,9 @@ class _Scattered(Integration):
         nodes, points = self._cloud.draw(self.posterior.hyper, count, rng)
         return nodes, points.T
 
+    def weighted_points(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._cloud.points, self._cloud.weights
+
     def doubts(self) -> Iterator[str]:
         if (unsettled := self._errors > _MOST_ERROR).any():
             yield (
@@ -175,6 +183,7 @@ def _budget(model: Model) -> tuple[int, int]:
 
 def integrate(model: Model, sampler: str = 'method="nuts"') -> Integration:
     """`sampler` is how the user would ask for chains instead."""
+    prepare_for_threads()
     large = _is_large(model)
     if model.field is not None:
         interruptible(lambda: model.sparse, "Preparing the effects", long=large)

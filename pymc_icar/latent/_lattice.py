@@ -45,7 +45,7 @@ class Axis:
         step = min(_STEP_IN_SDS * min(sds), hyperparameter.longest_step)
         if len(sds) > 1:
             return cls(centre, step, 1e3)
-        if hyperparameter.tail and step > _TAILS_FROM_STEP:
+        if hyperparameter.tail and not hyperparameter.cuts_tail and step > _TAILS_FROM_STEP:
             return cls(centre, step, _STRETCH_OF_A_TAIL, hyperparameter.tail)
         return cls(centre, step, _STRETCH)
 
@@ -121,8 +121,9 @@ class Lattice:
     def _spread(self, wave: dict[Index, np.ndarray]) -> None:
         """A wave's first sites come from earlier waves alone, so threads change nothing."""
         while True:
-            starts = ((self._hyper(index), sites) for index, sites in wave.items())
-            self.points.update(zip(wave, self._surface.points(starts, self._slack), strict=True))
+            if wave:
+                found = self._surface.points([*map(self._hyper, wave)], wave.values(), self._slack)
+                self.points.update(zip(wave, found, strict=True))
             self._top = max(point.height for point in self.points.values())
             fresh = {index for index, _ in self._wanted()} - self.points.keys()
             if not fresh or len(self.points) + len(fresh) > self._most_nodes:

@@ -78,9 +78,7 @@ class Scatter:
 
     def _visit(self, hyper: np.ndarray, slack: float) -> list[Point]:
         hyper = self._inside(hyper)
-        points = self._surface.points(
-            ((own, self._sites_at(own)) for own in hyper), lambda _: slack
-        )
+        points = self._surface.points(list(hyper), map(self._sites_at, hyper), lambda _: slack)
         taught = points[:_MOST_TAUGHT]
         for number, point in enumerate(taught, len(self._hyper)):
             if point.sweep and point.converged:

@@ -1,12 +1,14 @@
 """The height of the hyperparameters' posterior at any points, and a climb to its modes."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import combinations, product
+from functools import partial
+from itertools import combinations, product, repeat
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pymc_icar._parallel import ordered_map
+from pymc_icar.latent._hyperparameters import Hyper
 from pymc_icar.latent._propagation import Model, Sweep
 
 T = TypeVar("T")
@@ -46,16 +48,17 @@ class Surface:
         self.bounds = np.reshape([each.bounds for each in model.hyperparameters], (-1, 2)).T
 
     def points(
-        self, starts: Iterable[tuple[np.ndarray, np.ndarray]], slack: Callable[[float], float]
+        self,
+        trials: Sequence[np.ndarray],
+        sites: Iterable[np.ndarray],
+        slack: Callable[[float], float],
     ) -> list[Point]:
         """From hyperparameters and first sites. `slack` is in tolerances, given the height."""
 
-        def evaluate(start: tuple[np.ndarray, np.ndarray]) -> Point:
-            hyper, sites = start
+        def evaluate(start: tuple[np.ndarray, np.ndarray, Hyper, float]) -> Point:
+            hyper, sites, named, prior = start
             if (hyper < self.bounds[0]).any() or (hyper > self.bounds[1]).any():
                 return Point(hyper, -np.inf)
-            named = self.model.named(hyper)
-            prior = self.model.axes.log_prior(hyper)
             try:
                 for sweep in self.model.propagate(named, sites):
                     height = sweep.log_evidence + prior
@@ -67,7 +70,13 @@ class Surface:
             sweep = sweep._replace(moves=np.zeros(0)) if converged else sweep
             return Point(hyper, height, self.model.compact(sweep), converged)
 
-        return self._map(evaluate, starts)
+        hyper = np.array(trials)
+        return self._map(evaluate, zip(hyper, sites, *self._named_and_priors(hyper), strict=False))
+
+    @np.errstate(all="ignore")
+    def _named_and_priors(self, hyper: np.ndarray) -> tuple[list[Hyper], np.ndarray]:
+        """For all the points at once: those of a PyMC model take longer than a small sweep."""
+        return self.model.axes.all_named(hyper), self.model.axes.log_prior(hyper)
 
     def _map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         found, workers = [], self._workers
@@ -76,24 +85,23 @@ class Surface:
             self._advance()
         return found
 
-    def rough_heights(self, trials: Iterable[np.ndarray], sites: np.ndarray) -> np.ndarray:
+    def rough_heights(self, trials: Sequence[np.ndarray], sites: np.ndarray) -> np.ndarray:
         """The evidence is stationary in the sites, so the same ones serve at nearby points."""
         if not self.model.climbs_by_sites:
-            points = self.points([(hyper, sites) for hyper in trials], lambda _: np.inf)
+            points = self.points(trials, repeat(sites), lambda _: np.inf)
             return np.array([point.height for point in points])
 
-        @np.errstate(all="ignore")
-        def height(hyper: np.ndarray) -> float:
-            model = self.model
-            return model.evidence_of_sites(model.named(hyper), sites) + model.axes.log_prior(hyper)
+        named, priors = self._named_and_priors(np.array(trials))
+        evidence = np.errstate(all="ignore")(partial(self.model.evidence_of_sites, sites=sites))
+        return self._map(evidence, named) + priors
 
-        return np.array(self._map(height, trials))
-
-    def highest(self, trials: Iterable[np.ndarray], sites: np.ndarray) -> Point:
+    def highest(self, trials: Sequence[np.ndarray], sites: np.ndarray) -> Point:
         """Roughly fitted, and moved inside the bounds."""
         low, high = self.bounds
-        starts = [(np.clip(hyper, low + 0.5, high - 0.5), sites) for hyper in trials]
-        return max(self.points(starts, lambda _: ROUGH), key=lambda point: point.height)
+        inside = [np.clip(hyper, low + 0.5, high - 0.5) for hyper in trials]
+        return max(
+            self.points(inside, repeat(sites), lambda _: ROUGH), key=lambda point: point.height
+        )
 
 
 def _derivatives(

@@ -58,19 +58,12 @@ class FactoredField(Field):
         squares = self.weights @ (self._part.contrasts @ x) ** 2
         return self._log_det - self.factor.log_det - squares
 
-    def from_normals(
-        self, e: np.ndarray, cell_precision: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Draws of x with mean zero, from standard normals by contrast and draw.
-
-        The sources have the precision as their covariance.
-        """
-        part, by_cell = self._part, rng.standard_normal((len(cell_precision), e.shape[1]))
-        by_cell *= np.sqrt(cell_precision)[:, None]
-        by_contrast = e * np.sqrt(self.weights)[:, None]
-        return self.factor.solve(part.contrasts.T @ by_contrast + part.gather @ by_cell)
-
     def draw(self, cell_precision: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """By cell and draw, with mean zero."""
-        e = rng.standard_normal((len(self.weights), count))
-        return self._part.design @ self.from_normals(e, cell_precision, rng)
+        """By cell and draw, with mean zero. The sources have the precision as their covariance."""
+        part = self._part
+        by_contrast = rng.standard_normal((len(self.weights), count))
+        by_cell = rng.standard_normal((len(cell_precision), count))
+        by_contrast *= np.sqrt(self.weights)[:, None]
+        by_cell *= np.sqrt(cell_precision)[:, None]
+        sources = part.contrasts.T @ by_contrast + part.gather @ by_cell
+        return part.design @ self.factor.solve(sources)

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import block_diag, matmul_toeplitz
+from scipy.linalg import matmul_toeplitz
 
 ORDERS = {"rw1": 1, "rw2": 2}
 
@@ -58,7 +58,7 @@ def wavelets(length: int, order: int) -> sp.csr_array:
     if length <= order:
         return sp.csr_array((length, 0))
     halves = length // 2, length - length // 2
-    pieces = block_diag(*(polynomials(half, order) for half in halves))
+    pieces = sp.block_diag([sp.coo_array(polynomials(half, order)) for half in halves]).toarray()
     rotation = np.linalg.qr(pieces.T @ polynomials(length, order), mode="complete")[0]
     finer = sp.block_diag([wavelets(half, order) for half in halves])
     return sp.hstack([finer, sp.csr_array(pieces @ rotation[:, order:])], format="csr")

@@ -33,9 +33,9 @@ def ep(
     """Find a PyMC model's posterior by expectation propagation, as :func:`fit` does, with no MCMC.
 
     The model has one Poisson, Binomial, Bernoulli, NegativeBinomial or Normal likelihood, by its
-    usual link. Its predictor is linear in flat or normal variables and this package's effects, which
-    hyperparameters with any continuous priors may scale. Any other model raises a ValueError that
-    names the variable at fault. A ReliabilityWarning says where the result may be inaccurate.
+    usual link. Its predictor is linear in flat or normal variables and this package's effects,
+    which hyperparameters with any continuous priors may scale. Any other model raises a ValueError
+    that names the variable at fault. A ReliabilityWarning says where the result may be inaccurate.
 
     Parameters
     ----------

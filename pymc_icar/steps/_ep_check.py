@@ -73,7 +73,7 @@ def check_reading(reading: Reading, terms: Terms, axes: ModelAxes, draws: Draws)
             with np.errstate(all="ignore"):
                 theirs = dict(zip(reading.logps, function(*given), strict=True))
             named, x = axes.named(hyper), {each: values[k] for each, values in coordinates.items()}
-            logs = axes.scales(points)[k]
+            logs = axes.scales(hyper[None])[0]
 
             left, (ours, size) = (
                 np.ravel(theirs[observed]).astype(float),

@@ -15,7 +15,7 @@ from pymc_icar._memory import require_floats
 from pymc_icar._parallel import one_blas_thread
 from pymc_icar._progress import progress
 from pymc_icar.distributions._base import Tensor
-from pymc_icar.latent._coordinates import draw_field, moved_border
+from pymc_icar.latent._coordinates import Rescaling, draw_field, moved_border
 from pymc_icar.latent._integration import Integration
 from pymc_icar.latent._joint import draw_border
 from pymc_icar.steps._ep_axes import ModelAxes
@@ -99,20 +99,19 @@ class Draws:
         )
         nodes, hyper = found.draw(count, rng)
         self.hyper, self.joint = hyper.T, draw_border(posterior, nodes, rng)
-        self._node_logs = axes.scales_at(posterior.hyper)
-        self._logs = axes.scales_at(self.hyper)
-        self._border = moved_border(posterior, self.joint, self._ratios(terms.border), rng)
+        self._node_logs = axes.scales(posterior.hyper)
+        self._logs = axes.scales(self.hyper)
+        self._border = moved_border(posterior, self.joint, self._rescaling(terms.border), rng)
         self._seed = int(rng.integers(2**63))
 
-    def _ratios(self, parts: Sequence[Placed]) -> Callable[[np.ndarray], np.ndarray]:
+    def _rescaling(self, parts: Sequence[Placed]) -> Rescaling:
         counts = (each.part.term.contrasts().shape[0] for each in parts)
         scales = [
             np.broadcast_to(each.scale if len(each.scale) else 0, count)
             for each, count in zip(parts, counts, strict=True)
         ]
-        by_contrast = np.concatenate(scales or [np.zeros(1, int)])
         ratios = np.exp(self._logs - self._node_logs[self.joint.nodes]).T
-        return lambda own: ratios[:, own][by_contrast]
+        return Rescaling(np.concatenate(scales or [np.zeros(1, int)]), ratios)
 
     @property
     def border(self) -> np.ndarray:
@@ -123,7 +122,7 @@ class Draws:
         """Positions among the draws, the model's variables there, and the engine's coordinates."""
         terms, rng, border = self._terms, np.random.default_rng(self._seed), self.border
         for own, field in draw_field(
-            self.posterior, self.joint, self._border, self._ratios(terms.field), rng
+            self.posterior, self.joint, self._border, self._rescaling(terms.field), rng
         ):
             x = by_part(terms.border, border[own]) | by_part(terms.field, field)
             give_latent(

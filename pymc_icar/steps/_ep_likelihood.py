@@ -21,7 +21,7 @@ from pymc_icar.steps._reading import Unreadable, names_of, title_of
 
 
 class Response(NamedTuple):
-    """The link of `parameter` is the predictor; for PyMC's negative binomial, log alpha less that."""
+    """The predictor is the link of `parameter`, or for a negative binomial log alpha less that."""
 
     rv: Tensor
     family: str

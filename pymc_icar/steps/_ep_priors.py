@@ -183,7 +183,7 @@ class Splitter:
         together = self._evenly_scaled and (picks(self._design) or len(walks) > _MOST_SLICES)
         for number, own in enumerate([walks] if together else walks[:, None]):
             name, basis = f"{self._rv.name}:{number}", sp.eye_array(own.size, format="csr")
-            term = Steps(*own.shape, derived(name))
+            term = Steps(len(own), self._shape[-1], derived(name))
             yield Part(name, "walk", own.ravel(), term, basis, own.ravel())
 
     def _in_a_basis(self) -> Part:

@@ -145,15 +145,17 @@ def read(model: Any) -> Reading:
             linear = Linear(means, roles.hyper, probes)
             predictor = predictor_of(response, linear, shape)
             break
-        except Nonlinear as found:
-            if sum(probes[rv][0].size for rv in found.variables) > MOST_HYPERPARAMETERS:
-                raise Unreadable(found.reason) from None
-            reasons |= dict.fromkeys(found.variables, found.reason)
+        except Nonlinear as fault:
+            if sum(probes[rv][0].size for rv in fault.variables) > MOST_HYPERPARAMETERS:
+                raise Unreadable(fault.reason) from None
+            reasons |= dict.fromkeys(fault.variables, fault.reason)
             roles = roles_of(model, reasons)
     _check_offset(model, predictor, reasons)
     _check_count(space, reasons)
     rows = element_labels(model, response.rv.name, shape)
     observations = observations_of(response, predictor, linear, probes, rows)
-    named = *coords_and_dims_for_inferencedata(model), list(model.data_vars)
-    found = roles, space, probes, linear, observations, *_logps(model, roles, space)
-    return Reading(model, *found, *named)
+    (values, logps), data = _logps(model, roles, space), list(model.data_vars)
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    return Reading(
+        model, roles, space, probes, linear, observations, values, logps, coords, dims, data
+    )

@@ -42,7 +42,7 @@ class EPApproximation:
         self, solution: Solution, marginals: dict[str, Marginal], error: float | None
     ) -> None:
         self._solution, self._progressbar = solution, is_shown()
-        self._marginals = {label: tuple(each) for label, each in marginals.items()}
+        self._marginals: dict[str, Any] = {label: tuple(each) for label, each in marginals.items()}
         self._title, self._facts = solution.description()
         self._samples = int(np.prod(solution.shape))
         self.log_marginal_likelihood, self.integration_error = solution.log_evidence, error
@@ -76,7 +76,7 @@ class EPApproximation:
 
     def _columns(self, name: str) -> dict[str, Any]:
         """Each row's marginal and its draws."""
-        own = {
+        own: dict[str, Any] = {
             k: (_quantile(q), draws) for k, (rv, q, draws) in self._marginals.items() if rv == name
         }
         if own:
@@ -85,7 +85,8 @@ class EPApproximation:
         if name not in posterior:
             known = dict.fromkeys([*(each[0] for each in self._marginals.values()), *posterior])
             raise ValueError(
-                f"var_names has {name!r}, which the result does not. Choose from {listing(known, 20)}."
+                f"var_names has {name!r}, which the result does not. Choose from "
+                f"{listing(known, 20)}."
             )
         draws = posterior[name].transpose(*SAMPLE_DIMS, ...)
         axes, values = [draws[dim].to_numpy() for dim in draws.dims[2:]], draws.to_numpy()
@@ -142,7 +143,8 @@ class EPApproximation:
                     set_group(self.idata, "log_likelihood", self._solution.log_likelihood())
         except MemoryError as error:
             warn(
-                f"The group log_likelihood was left out of .idata; the result of loo() does not need it. {error}",
+                "The group log_likelihood was left out of .idata; the result of loo() does not "
+                f"need it. {error}",
                 UserWarning,
             )
         return exact_loo(terms, given_all, self._samples, options)

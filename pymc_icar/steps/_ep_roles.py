@@ -1,4 +1,4 @@
-"""Which of a model's free variables are latent, which are hyperparameters, and which merely follow."""
+"""Which free variables are latent, which are hyperparameters, and which merely follow."""
 
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple

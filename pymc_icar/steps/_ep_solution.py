@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +40,6 @@ SCORES = np.linspace(-5, 5, 401)
 _SMOOTH_OVER = 10
 """Of those, for a coefficient, whose quantiles are dearer and nearly straight."""
 _MOST_SHRUNK_COEFFICIENTS = 20
-_JOINT_DRAWS = 100_000
 
 
 class Marginal(NamedTuple):
@@ -73,7 +73,7 @@ def chosen_variables(model: Any, var_names: Sequence[str] | None) -> list[Tensor
 
 
 def coefficients_of(reading: Reading, terms: Terms, posterior: Posterior) -> Coefficients:
-    """The variables that are fixed combinations of the border, but for large ones that are shrunk."""
+    """The variables that are fixed combinations of the border, unless long and shrunk."""
     linear, size = reading.linear, len(terms.transform)
     to_latent, known = sp.lil_array((linear.width, size)), np.ones(linear.width, bool)
     picking = by_part(terms.border, np.eye(size))
@@ -130,7 +130,7 @@ class Solution:
         return f"{family.title} regression from a PyMC model", facts
 
     def marginals(self, found: Integration, coefficients: Coefficients) -> dict[str, Marginal]:
-        probabilities, result, axes = ndtr(SCORES), {}, self.axes
+        probabilities, result, axes = ndtr(SCORES), dict[str, Marginal](), self.axes
         if coefficients.labels:
             mixture = SkewedMixture(found.posterior.weights, *coefficients.moments)
             few = [mixture.quantile(each) for each in probabilities[::_SMOOTH_OVER]]
@@ -138,17 +138,18 @@ class Solution:
             drawn = coefficients.offset + self.draws.border @ coefficients.weights.T
             rows = map(Marginal, coefficients.variables, tables.T, drawn.T)
             result |= zip(coefficients.labels, rows, strict=True)
-        points, many = axes.points(self.draws.hyper), None
+        points, joint = axes.points(self.draws.hyper), cache(found.weighted_points)
         for rv in axes.variables:
             for k, label in enumerate(self.reading.labels(rv)):
-                if (place := axes.own_axes.get((rv, k))) is not None:
+                if (place := axes.sole_axis(rv, k)) is not None:
                     line = marginal_of(found.tables[place]).quantile(probabilities)
                     table = np.sort(axes.hyperparameters[place].natural(line))
                 else:
-                    many = many or axes.points(
-                        found.draw(_JOINT_DRAWS, np.random.default_rng(0))[1].T
+                    many, weights = joint()
+                    values = axes.points(many).flat(rv)[:, k]
+                    table = np.quantile(
+                        values, probabilities, weights=weights, method="inverted_cdf"
                     )
-                    table = np.quantile(many.flat(rv)[:, k], probabilities)
                 result[label] = Marginal(rv.name, table, points.flat(rv)[:, k])
         return {
             label: each._replace(draws=each.draws.reshape(self.shape))

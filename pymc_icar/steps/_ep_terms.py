@@ -86,8 +86,8 @@ def _multiplier(rv: Tensor, part: Part, slopes: dict[int, sp.csr_array]) -> np.n
     used = used if part.is_separable else used.any(axis=1, keepdims=True)
     if (used.sum(axis=0) > 1).any():
         raise Unreadable(
-            f"{rv.name!r} is multiplied by different hyperparameters in different rows. Each field, "
-            "and each independent effect, may have one multiplier."
+            f"{rv.name!r} is multiplied by different hyperparameters in different rows. Each "
+            "field, and each independent effect, may have one multiplier."
         )
     multiplier = np.array(list(slopes), int) @ used
     if part.kind == "flat" and multiplier.any():
@@ -176,7 +176,7 @@ def _effect(placed: Placed) -> _Effect:
     distinct = sp.csr_array(design[first] @ basis)
     require_floats(
         8 * int((np.diff(distinct.indptr).astype(float) ** 2).sum()),
-        f"Linking each row to up to {np.diff(design.indptr).max():,} elements of {placed.rv.name!r}",
+        f"Linking a row to up to {np.diff(design.indptr).max():,} elements of {placed.rv.name!r}",
         "Give each row fewer of them, or use pm.sample.",
     )
     return _Effect([placed], levels.ravel(), 1.0 * used, distinct)
@@ -228,7 +228,7 @@ class Terms:
         self.transform[own, own] = self._orthogonalising(fixed)
 
     def _orthogonalising(self, fixed: Sequence[Placed]) -> np.ndarray:
-        """With the priors as further rows, so that covariates may be collinear where those allow."""
+        """With the priors as further rows, since under those covariates may be collinear."""
         if not fixed:
             return np.zeros((0, 0))
         roots = [1 / p.sd if len(p.sd) else np.zeros(p.part.term.size) for p in fixed]

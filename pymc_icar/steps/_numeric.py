@@ -130,7 +130,8 @@ class Evaluator:
     def sources(self, node: Apply) -> np.ndarray:
         """For each element of the result, its place among those of `moved_inputs`, end to end."""
         if node not in self._sources:
-            values, start, op = [self.fixed.get(each) for each in node.inputs], 0, node.op
+            values: list[Any] = [self.fixed.get(each) for each in node.inputs]
+            start, op = 0, node.op
             for k in (moved := moved_inputs(node)):
                 shape = self.shapes[node.inputs[k]]
                 size = int(np.prod(shape))
@@ -218,7 +219,7 @@ class Points:
             fixed.update(zip(node.outputs, self._once(node), strict=True))
 
     def _once(self, node: Apply) -> list[Any]:
-        values = [self.evaluator.fixed.get(each) for each in node.inputs]
+        values: list[Any] = [self.evaluator.fixed.get(each) for each in node.inputs]
         if shape_inputs(node):
             values[0] = np.broadcast_to(0, self.evaluator.shapes[node.inputs[0]])
         if unwrapped(node.outputs[0]) is not node.outputs[0]:
@@ -237,7 +238,7 @@ class Points:
         if moved and all(x in moved or x not in self.varying for x in inputs[shape_inputs(node) :]):
             joined = np.hstack(list(map(self.flat, moved))) if moved[1:] else self.flat(moved[0])
             return [joined.take(self.evaluator.sources(node), axis=1)]
-        values = [self.varying.get(each, self.evaluator.fixed.get(each)) for each in inputs]
+        values: list[Any] = [self.varying.get(x, self.evaluator.fixed.get(x)) for x in inputs]
         if isinstance(op, Elemwise):
             return [_elementwise(node, values)]
         if isinstance(op, CAReduce) and hasattr(ufunc := _scalar_function(op.scalar_op), "reduce"):

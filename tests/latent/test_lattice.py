@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_icar.latent._hyperparameters import Hyperparameter
+from pymc_icar.latent._hyperparameters import Axes, Hyperparameter
 from pymc_icar.latent._lattice import Lattice
 from pymc_icar.latent._propagation import Sweep
 from pymc_icar.latent._search import Surface, find_modes
@@ -20,12 +20,13 @@ from tests.dense import PROBABILITIES
 
 def lattice_of(log_density, axes, starts=(0.0,), bounds=(-40, 40), most=5000, **shapes):
     sites = np.ones((2, 1))
+    listed = [
+        Hyperparameter(name, np.exp, lambda _: 0.0, starts, bounds, *shapes.get(name, ()))
+        for name in axes
+    ]
     model = SimpleNamespace(
-        hyperparameters=[
-            Hyperparameter(name, np.exp, lambda _: 0.0, starts, bounds, *shapes.get(name, ()))
-            for name in axes
-        ],
-        axes=SimpleNamespace(log_prior=lambda _: 0.0),
+        hyperparameters=listed,
+        axes=Axes(listed),
         propagate=lambda hyper, _: [Sweep(log_density(**hyper), None, sites, 0.0, None)],
         likelihood=SimpleNamespace(first_sites=lambda _: sites),
         dispersion=lambda _: 1.0,

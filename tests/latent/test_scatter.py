@@ -43,12 +43,14 @@ def integrated(evidence, axes):
     model = SimpleNamespace(
         hyperparameters=sigmas,
         axes=Axes(sigmas),
-        propagate=lambda hyper, _: [Sweep(evidence(hyper["all"]), None, sites, 0.0, None)],
+        propagate=lambda hyper, _: [
+            Sweep(evidence(np.array([*hyper.values()])), None, sites, 0.0, None)
+        ],
         likelihood=SimpleNamespace(first_sites=lambda _: sites),
         dispersion=lambda _: 1.0,
         climbs_by_sites=False,
         compact=lambda sweep: sweep,
-        named=lambda hyper: dict(zip(names, hyper, strict=True), all=hyper),
+        named=lambda hyper: dict(zip(names, hyper, strict=True)),
     )
     surface = Surface(model, 1, lambda: None)
     with one_blas_thread():

@@ -105,12 +105,10 @@ REFUSED = {
 
 @pytest.mark.parametrize("reason", REFUSED)
 def test_outside_the_rules(reason):
-    with (
-        pm.Model(),
-        pytest.raises(ValueError, match=f"cannot fit this model: .*{reason}.*pm.sample"),
-    ):
+    with pm.Model() as model:
         REFUSED[reason]()
-        pmi.ep()
+    with pytest.raises(ValueError, match=f"cannot fit this model: .*{reason}.*pm.sample"):
+        pmi.ep(model)
 
 
 def unused():
@@ -138,9 +136,10 @@ BAD_DATA = {
 
 @pytest.mark.parametrize("message", BAD_DATA)
 def test_no_posterior(message):
-    with pm.Model(), pytest.raises(ValueError, match=message):
+    with pm.Model() as model:
         BAD_DATA[message]()
-        pmi.ep()
+    with pytest.raises(ValueError, match=message):
+        pmi.ep(model)
 
 
 def test_arguments():
@@ -150,7 +149,7 @@ def test_arguments():
         pmi.ep(pmi.fit("y ~ 1", pd.DataFrame({"y": Y}), GRAPH))
     with pytest.raises(ValueError, match="draws must be"):
         pmi.ep(BLOCKS["bym2"](), draws=0)
-    with pytest.raises(ValueError, match="'phy', which the model does not.*'phi'"):
+    with pytest.raises(ValueError, match=r"'phy', which the model does not.*'phi'"):
         pmi.ep(BLOCKS["bym2"](), var_names=["phy"])
 
 

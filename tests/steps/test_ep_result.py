@@ -56,9 +56,10 @@ def test_pymcs_predictions_keep_the_effects_and_follow_new_data():
     np.testing.assert_allclose(replicates["y"].mean(["chain", "draw"]), 2 * y, 0.02)
 
 
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
 def test_missing_responses_and_other_variables_that_only_follow():
     y = np.ma.masked_array([40, 50, 0, 60], [0, 0, 1, 0])
-    with pm.Model() as model, pytest.warns((pm.exceptions.ImputationWarning, RuntimeWarning)):
+    with pm.Model() as model:
         a = pm.Normal("a", 0, 10)
         pm.Poisson("y", np.array([1, 1, 2, 1]) * pt.exp(a), observed=y)
         pm.Deterministic("twice", 2 * pm.Normal("new", a, pm.Exponential("wide", 1)))
@@ -76,7 +77,7 @@ def test_arviz_and_the_summary_of_any_variable(result):
     assert table.index[[0, 1, -1]].tolist() == ["share", "tau_u", "both[35]"]
     expected = np.quantile(result.idata.posterior["both"][..., 35], [0.5, 0.1, 0.9])
     np.testing.assert_allclose(table.loc["both[35]"][:3], expected)
-    with pytest.raises(ValueError, match="'nothing'.*Choose from 'beta'"):
+    with pytest.raises(ValueError, match=r"'nothing'.*Choose from 'beta'"):
         result.summary(var_names=["nothing"])
     assert "beta[x]" in repr(result)
     assert "tau_v" in result._repr_html_()
@@ -124,7 +125,7 @@ def test_a_pickle_holds_the_results_and_no_model(result):
 def test_draws_that_do_not_fit_in_memory_leave_the_summary(model, monkeypatch):
     result = pmi.ep(model, draws=5000, **SEEDED)
     monkeypatch.setattr("pymc_icar._memory.available_bytes", lambda: 10**6)
-    with pytest.raises(MemoryError, match="20,000 draws.*var_names="):
+    with pytest.raises(MemoryError, match=r"20,000 draws.*var_names="):
         _ = result.idata
     assert len(result.summary()) == 4
     with pytest.warns(UserWarning, match="log_likelihood was left out"):
