@@ -12,7 +12,7 @@ import pytest
 
 import pymc_icar as pmi
 from tests.distributions.helpers import interpreted  # noqa: F401
-from tests.marks import slow
+from tests.marks import one_stack, slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -89,7 +89,7 @@ def test_the_code_of_a_page_runs(page, run):
 @pytest.mark.parametrize(
     ("notebook", "public_data"),
     [(each, True) for each in NOTEBOOKS]
-    + [(each, False) for each in NOTEBOOKS if "PYMC_ICAR_DATA" in each.read_text("utf-8")],
+    + [one_stack(each, False) for each in NOTEBOOKS if "PYMC_ICAR_DATA" in each.read_text("utf-8")],
     ids=lambda value: getattr(value, "name", value),
 )
 def test_a_notebook_runs_at_reduced_size(notebook, public_data, run, monkeypatch):

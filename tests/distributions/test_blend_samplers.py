@@ -10,6 +10,7 @@ from tests import cases, dense
 from tests.checks import assert_draws_have_quantiles, quantile_table
 from tests.dense_counts import bym2_covariance, leroux_covariance, mixing_cdf, public_data
 from tests.distributions.helpers import default_backend, sample
+from tests.marks import one_stack
 
 pytestmark = pytest.mark.slow
 W = cases.random_weights([7, 3, 1], seed=3, weighted=True)
@@ -61,7 +62,7 @@ def expected():
     }
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.parametrize("sampler", ["pymc", one_stack("nutpie"), "numpyro"])
 def test_both_effects_have_their_known_posteriors(sampler, expected):
     """In one model, which compiles once."""
     with pm.Model(coords={"area": range(len(W))}):
@@ -86,6 +87,7 @@ def lip_cancer(edges):
     return table, graph
 
 
+@pytest.mark.one_stack
 def test_a_bym2_block_equals_the_fit_on_scotland():
     with pm.Model():
         lip_cancer("edges_connected")

@@ -17,7 +17,7 @@ import pymc_icar as pmi
 from tests import cases, dense
 from tests.dense_counts import bym2_covariance, leroux_covariance
 from tests.distributions.helpers import assert_normal_moments, central_differences
-from tests.marks import slow
+from tests.marks import one_stack
 
 W = cases.random_weights([6, 3, 1], seed=2, weighted=True)
 N = len(W)
@@ -60,7 +60,7 @@ def test_density_and_gradient_on_any_graph(effect, W, rho):
 
 
 @both
-@pytest.mark.parametrize("graph", ["sparse", slow("lattice"), slow("light")])
+@pytest.mark.parametrize("graph", ["sparse", one_stack("lattice"), one_stack("light")])
 def test_density_and_gradient_from_each_source_of_determinants(effect, graph, monkeypatch):
     monkeypatch.setattr("pymc_icar.engines._blend.is_small_or_dense", lambda *_: False)
     monkeypatch.setattr("pymc_icar.graph._laplacian.decompose", None)

@@ -112,6 +112,7 @@ def test_a_latent_effect_has_prior_draws():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_sgs_samples_the_model_of_a_fit_with_gamma_priors():
     case, numbers = cases.simulate(GRAPHS["irregular"]), ((3, 2), (2, 4))
     with case.fit(prior=pmi.GammaPrior(*numbers)).model:

@@ -15,9 +15,16 @@ from tests.distributions.helpers import (
     disconnected_on_purpose,
     sample,
 )
+from tests.marks import one_stack
 
 pytestmark = [pytest.mark.slow, disconnected_on_purpose]
-every_sampler = pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+
+
+def every_sampler(*on_both_stacks):
+    """Between them, the tests must run each sampler and each form on both."""
+    names = ["pymc", "nutpie", "numpyro"]
+    cases = [name if name in on_both_stacks else one_stack(name) for name in names]
+    return pytest.mark.parametrize("sampler", cases)
 
 
 def nuts(sampler, draws, **options):
@@ -25,7 +32,7 @@ def nuts(sampler, draws, **options):
         return sample(draws, nuts_sampler=sampler, **options)
 
 
-@every_sampler
+@every_sampler("numpyro")
 def test_marginal_model_has_the_posterior_of_columbus(sampler):
     """Written without the funnel between sigma2 and the intercept, whose neck NUTS misses."""
     case = columbus()
@@ -42,7 +49,7 @@ def test_marginal_model_has_the_posterior_of_columbus(sampler):
     assert_draws_have_quantiles(parameter_draws(idata), COLUMBUS_REFERENCE)
 
 
-@every_sampler
+@every_sampler("nutpie")
 def test_the_integrated_form_reaches_the_lower_tail_of_sigma2_on_columbus(sampler):
     case = columbus()
     with pm.Model():
@@ -53,7 +60,7 @@ def test_the_integrated_form_reaches_the_lower_tail_of_sigma2_on_columbus(sample
     assert_draws_have_quantiles(parameter_draws(idata), COLUMBUS_REFERENCE, least_ess=2000)
 
 
-@every_sampler
+@every_sampler("pymc", "nutpie")
 def test_explicit_effect_has_its_known_posterior(sampler):
     """With sigma unknown, so that a wrong normalising constant would show."""
     W = random_weights([7, 3, 1], seed=3, weighted=True)

@@ -19,7 +19,7 @@ from tests.distributions.helpers import (
     regression,
     sample,
 )
-from tests.marks import slow
+from tests.marks import one_stack
 
 pytestmark = [disconnected_on_purpose, pytest.mark.filterwarnings("ignore:SPM is a large-sample")]
 GENERAL = simulate(GRAPHS["disconnected"], layout="everything")
@@ -47,7 +47,7 @@ def distribution(case, x, form, engine, offset=None):
 
 
 @pytest.mark.parametrize("form", ["mu", "X and beta"])
-@pytest.mark.parametrize("case", [slow(PLAIN), GENERAL], ids=["lattice", "general"])
+@pytest.mark.parametrize("case", [one_stack(PLAIN), GENERAL], ids=["lattice", "general"])
 def test_logp_and_gradient_are_those_of_the_dense_normal(engine, case, form):
     x, offset = pt.vector(shape=(5,)), np.arange(len(case.y))
     logp = pm.logp(distribution(case, x, form, engine, offset), case.y + offset)
@@ -118,7 +118,7 @@ def test_the_step_samples_general_rows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["mu", "X and beta"])
+@pytest.mark.parametrize("form", ["mu", one_stack("X and beta")])
 def test_spm_agrees_with_the_fit(form):
     with pm.Model():
         beta, sigma2 = pm.Flat("beta", shape=3), pmi.LogFlat("sigma2")

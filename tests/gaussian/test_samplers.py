@@ -6,7 +6,7 @@ import pymc_icar as pmi
 from tests import cases
 from tests.cases import GRAPHS, columbus, counties, sat, simulate
 from tests.checks import assert_draws_have_quantiles, assert_moment, parameter_draws
-from tests.marks import slow
+from tests.marks import one_stack
 
 KNOWN = {
     columbus: (range(5), cases.COLUMBUS_REFERENCE),
@@ -20,8 +20,8 @@ KNOWN = {
     [
         *((case, "sgs") for case in KNOWN),
         (columbus, "nuts"),
-        slow(sat, "nuts"),
-        slow(counties, "nuts"),
+        one_stack(sat, "nuts"),
+        one_stack(counties, "nuts"),
     ],
 )
 def test_known_posteriors(case, method):

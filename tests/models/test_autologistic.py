@@ -126,6 +126,7 @@ def test_any_number_of_workers_gives_the_same_fit(intervals, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_without_pymc_and_on_a_backend_of_processes():
     script = """
 import sys, joblib, numpy as np, pandas as pd, pymc_icar as pmi

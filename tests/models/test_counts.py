@@ -21,7 +21,7 @@ from tests.dense_counts import (
     simulate,
 )
 from tests.distributions.helpers import disconnected_on_purpose, interpreted  # noqa: F401
-from tests.marks import slow
+from tests.marks import one_stack
 
 W = cases.random_weights([5, 2, 1], seed=1, weighted=True)
 QUICK = {"method": "nuts", "chains": 1, "draws": 20, "tune": 100, "random_seed": 1}
@@ -40,7 +40,7 @@ AREAS = np.flatnonzero(W.any(axis=1))[:2]
 @disconnected_on_purpose
 @pytest.mark.parametrize(
     ("family", "spatial"),
-    [("poisson", "bym2"), slow("binomial", "bym2"), slow("negative_binomial", "icar")],
+    [("poisson", "bym2"), one_stack("binomial", "bym2"), one_stack("negative_binomial", "icar")],
 )
 def test_the_draws_have_the_posterior(family, spatial):
     table, options = simulate(W, family)

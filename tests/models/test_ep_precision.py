@@ -6,7 +6,7 @@ import pytest
 import pymc_icar as pmi
 from tests import cases
 from tests.dense_counts import simulate
-from tests.marks import slow
+from tests.marks import one_stack
 
 W = cases.random_weights([16, 3, 1], seed=4)
 
@@ -22,7 +22,7 @@ def _nodes_and_readings(level, path):
     return fit._solved.posterior.conditionals, [np.asarray(each, float) for each in readings]
 
 
-@pytest.mark.parametrize(("level", "kind"), [(1.5, np.float32), slow(14, np.float64)])
+@pytest.mark.parametrize(("level", "kind"), [(1.5, np.float32), one_stack(14, np.float64)])
 def test_the_nodes_of_a_huge_map_are_halved_where_that_is_harmless(
     level, kind, monkeypatch, tmp_path
 ):

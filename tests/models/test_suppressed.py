@@ -15,7 +15,7 @@ from tests import cases
 from tests.checks import assert_draws_have_quantiles
 from tests.dense_counts import range_logp, scaled_covariance, simulate, weighted_quantiles
 from tests.distributions.helpers import central_differences, interpreted  # noqa: F401
-from tests.marks import slow
+from tests.marks import one_stack, slow
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Estimated shape parameter", "ignore:The inplace keyword in DataFrame"
@@ -77,7 +77,7 @@ def test_the_samplers_gradient(family, spatial):
     np.testing.assert_allclose(evaluate(z).gradient, expected, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("family", ["poisson", slow("binomial"), slow("negative_binomial")])
+@pytest.mark.parametrize("family", ["poisson", *map(one_stack, ["binomial", "negative_binomial"])])
 def test_the_draws_have_the_posterior(family):
     """Against draws from the prior, weighted by the likelihood."""
     table, options, low, high = example(family)

@@ -17,7 +17,7 @@ from pymc_icar.models._term_models import build_model
 from pymc_icar.models._term_nuts import sampled_model
 from tests import cases, checks, dense_counts
 from tests.dense_terms import structure_covariance
-from tests.marks import slow
+from tests.marks import one_stack, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
 
@@ -205,9 +205,9 @@ def dense_posterior(spec, values):
     ("terms", "form"),
     [
         ("leroux(area):ar1(year) + x:iid(g)", "sampled"),
-        slow("bym2(area) + icar(area):iid(g):rw2(year)", "sampled"),
-        slow("bym2(area):rw2(year)", "large"),
-        slow("icar(area):ar1(year)", "kept"),
+        one_stack("bym2(area) + icar(area):iid(g):rw2(year)", "sampled"),
+        one_stack("bym2(area):rw2(year)", "large"),
+        one_stack("icar(area):ar1(year)", "kept"),
     ],
 )
 def test_the_samplers_coordinates_keep_the_posterior(spec_of, monkeypatch, terms, form):

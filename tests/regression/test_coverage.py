@@ -213,6 +213,7 @@ assert found.equals(study(n_jobs=1))
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize("backend", ["processes", "dask"])
 def test_other_processes_change_nothing(backend, tmp_path):
     if backend == "dask":

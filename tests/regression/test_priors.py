@@ -19,7 +19,7 @@ from tests.checks import (
     parameter_draws,
     quantile_table,
 )
-from tests.marks import slow
+from tests.marks import one_stack
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning")
 
@@ -92,7 +92,7 @@ def test_any_units_of_the_response(engine, unit):
     assert 1e-6 < min(sigma2[1], sigma2[1] / tau[1]) < 1e-3
 
 
-@pytest.mark.parametrize("method", ["sgs", slow("nuts")])
+@pytest.mark.parametrize("method", ["sgs", one_stack("nuts")])
 def test_the_samplers(method):
     case = simulate(GRAPHS["irregular"])
     result = case.fit(prior=pmi.GammaPrior(*FIRM), method=method, tune=400)

@@ -156,6 +156,7 @@ def test_another_spatial_effect_shares_only_the_coefficients():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_workers_change_nothing():
     fits = {"a": {"prior": {"rw1(t)": pmi.PCPrior(sigma=(0.2, 0.1))}}}
     options = {"beta": [1], "sigma": {"phi": 1, "rw1(t)": 1}, "se": "s", "fits": fits}

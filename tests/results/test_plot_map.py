@@ -214,6 +214,7 @@ def test_axes_titles_and_the_users_objects():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_it_does_not_import_pymc():
     program = (
         "import sys, pymc_icar as pmi;"

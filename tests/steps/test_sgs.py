@@ -11,7 +11,7 @@ import pymc_icar as pmi
 from tests import cases, dense
 from tests.checks import assert_draws_have_quantiles, assert_moment, parameter_draws
 from tests.distributions.helpers import default_backend, disconnected_on_purpose, regression, sample
-from tests.marks import slow
+from tests.marks import one_stack
 from tests.steps import reference
 
 CASE = cases.simulate(cases.GRAPHS["irregular"])
@@ -48,9 +48,9 @@ def values(idata):
     ("case", "prior", "rows", "expected"),
     [
         (cases.columbus, "reference", range(5), cases.COLUMBUS_REFERENCE),
-        slow(cases.columbus, "approximate", range(5), cases.COLUMBUS_APPROXIMATE),
-        slow(cases.sat, "reference", [1, 3], cases.SAT_SLOPE_AND_TAU),
-        slow(cases.counties, "reference", range(11), cases.COUNTIES_REFERENCE),
+        one_stack(cases.columbus, "approximate", range(5), cases.COLUMBUS_APPROXIMATE),
+        one_stack(cases.sat, "reference", [1, 3], cases.SAT_SLOPE_AND_TAU),
+        one_stack(cases.counties, "reference", range(11), cases.COUNTIES_REFERENCE),
     ],
     ids=["columbus", "columbus-approximate", "sat", "counties"],
 )
@@ -267,6 +267,7 @@ def test_follows_set_data():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize(("unit", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e6)])
 def test_units_of_the_response(unit, shift):
     with regression(CASE.assign(y=unit * CASE.y + shift), "approximate"):

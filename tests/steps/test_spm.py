@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_icar as pmi
 from tests import cases, dense
 from tests.distributions.helpers import assert_normal_moments, central_differences, regression
-from tests.marks import slow
+from tests.marks import one_stack, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:SPM is a large-sample:pymc_icar.ReliabilityWarning")
 
@@ -40,7 +40,7 @@ def assert_same_covariance(actual, expected, tolerance):
 
 @pytest.mark.parametrize(
     ("case", "expected"),
-    [(cases.columbus, cases.COLUMBUS_MODE), slow(cases.counties, cases.COUNTIES_MODE)],
+    [(cases.columbus, cases.COLUMBUS_MODE), one_stack(cases.counties, cases.COUNTIES_MODE)],
     ids=["columbus", "counties"],
 )
 def test_known_modes(case, expected):
@@ -95,6 +95,7 @@ def test_observed_information_is_the_hessian_of_the_dense_density(prior):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize("column", ["CRIME", "INC"])
 @pytest.mark.parametrize(("unit", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e6)])
 def test_units_change_the_answer_only_as_they_should(column, unit, shift):
@@ -115,6 +116,7 @@ def test_units_change_the_answer_only_as_they_should(column, unit, shift):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @settings(max_examples=3)
 @given(st.integers(0, 2**16), st.floats(-4, 4))
 def test_agrees_with_the_profiled_fit_on_simulated_maps(seed, psi):
