@@ -18,8 +18,12 @@ def interpreted(request):
     if request.node.get_closest_marker("without_pymc"):
         yield
         return
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+    with interpreting():
         yield
+
+
+def interpreting():
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 
 def default_backend():
