@@ -17,7 +17,7 @@ from tests.marks import one_stack, slow
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-LONG_PAGES = {"README", "autologistic", "counts", "moran", "pymc-models", "studies"}
+LONG_PAGES = {"README", "autologistic", "counts", "moran", "pymc-models", "space-time", "studies"}
 SHORT_RUN = {"draws": 20, "tune": 20, "chains": 2}
 
 # ArviZ 0.23, which PyMC 5 needs, makes calls that pandas and matplotlib have since deprecated.

@@ -15,6 +15,7 @@ from pymc_icar._progress import interruptible
 from pymc_icar.cholesky import _analysis, _numeric, _orderers
 from tests.cases import random_weights, ring
 from tests.cholesky.matrices import definite, factor_of, queen, random_links
+from tests.marks import one_stack
 
 USES = {
     "icar": {},
@@ -25,14 +26,14 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("options", USES.values(), ids=USES)
-def test_a_graph_that_fills_in_is_refused_before_any_factor(options, monkeypatch):
+@pytest.mark.parametrize("use", ["icar", "bym2", *map(one_stack, ["car", "moran", "leroux"])])
+def test_a_graph_that_fills_in_is_refused_before_any_factor(use, monkeypatch):
     """A planar map of this size would need 2 MB."""
     graph = pmi.ArealGraph((random_links(3000, 8) + ring(3000) > 0) * 1.0)
     monkeypatch.setattr(_memory, "available_bytes", lambda: 3 * 10**7)
     monkeypatch.setattr(_numeric, "factor", lambda *_: pytest.fail("The work has started."))
     with pytest.raises(MemoryError, match=r"3,000 effects, which fills in to [\d,]{9} .*distant"):
-        pmi.fit("y ~ 1", pd.DataFrame({"y": np.arange(3000) % 7}), graph, **options)
+        pmi.fit("y ~ 1", pd.DataFrame({"y": np.arange(3000) % 7}), graph, **USES[use])
 
 
 def test_the_size_that_is_announced_is_the_size_that_is_used():

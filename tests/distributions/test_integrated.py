@@ -20,6 +20,7 @@ from tests.distributions.helpers import (
     central_differences,
     disconnected_on_purpose,
 )
+from tests.marks import one_stack
 from tests.steps.reference import posterior_of
 
 pytestmark = disconnected_on_purpose
@@ -82,7 +83,7 @@ def test_below_the_table_the_density_keeps_its_slope(name):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")
-@pytest.mark.parametrize("scale_free", [False, True])
+@pytest.mark.parametrize("scale_free", [False, one_stack(True)])
 def test_spm_takes_the_information_in_the_contrasts(scale_free):
     case = simulate(GRAPHS["irregular"], tau=0.2)
     with pm.Model():
@@ -116,6 +117,8 @@ def test_spm_takes_the_information_in_the_contrasts(scale_free):
     np.testing.assert_allclose(laplace.covariance, np.linalg.inv(information), rtol=tolerance)
 
 
+@pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")
 def test_maps_that_share_tau_add_their_information():
     case, found = simulate(GRAPHS["irregular"], tau=0.2), []

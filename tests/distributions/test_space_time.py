@@ -23,6 +23,7 @@ from tests.distributions.helpers import (
     disconnected_on_purpose,
     sample,
 )
+from tests.marks import slow
 
 pytestmark = disconnected_on_purpose
 W = cases.random_weights([4, 2, 1], seed=2, weighted=True)
@@ -253,7 +254,7 @@ def test_the_prior_is_laplace_on_the_signed_distance(statement):
     assert stats.kstest(signed_distance(draws), law.cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 1e-5)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), slow("float32", 1e-5)])
 def test_the_prior_on_its_line_from_zero_to_far_out(dtype, tolerance):
     line = np.array([0, 1e-12, -1e-5, 0.3, -2, 3.3, 5.5, -7, 40], dtype)
     with pytensor.config.change_flags(floatX=dtype), pm.Model() as model:

@@ -20,7 +20,7 @@ def known_case(name, layout):
 
 
 @pytest.mark.without_pymc
-@pytest.mark.parametrize("layout", ["plain", "everything"])
+@pytest.mark.parametrize("layout", [slow("plain"), "everything"])
 @pytest.mark.parametrize("name", GRAPHS)
 def test_summaries_match_the_joint_law(engine, name, layout):
     case, expected = known_case(name, layout)

@@ -15,6 +15,7 @@ from pymc_icar.gaussian._posterior import _same_hill
 from pymc_icar.gaussian._thinning import Thinning, thinning
 from pymc_icar.graph._use import laplacian_of
 from tests.cases import Case, random_rows, random_weights
+from tests.marks import slow
 
 pytestmark = [
     pytest.mark.without_pymc,
@@ -74,11 +75,11 @@ def test_the_reference_prior_keeps_its_digits_in_both_tails(layout, monkeypatch)
     ("sizes", "signal", "layout", "formula"),
     [
         ((300,), "noise", "plain", "y ~ x"),
-        ((300,), "no noise", "plain", "y ~ x"),
-        ((300,), "no noise", "plain", "y ~ 0 + x"),
-        ((300,), "no noise", "missing", "y ~ x"),
+        slow((300,), "no noise", "plain", "y ~ x"),
+        slow((300,), "no noise", "plain", "y ~ 0 + x"),
+        slow((300,), "no noise", "missing", "y ~ x"),
         ((300,), "noise", "everything", "y ~ x"),
-        ((250, 30, 1), "noise", "plain", "y ~ x"),
+        slow((250, 30, 1), "noise", "plain", "y ~ x"),
     ],
 )
 def test_a_few_values_of_tau_give_what_all_do(sizes, signal, layout, formula, monkeypatch):

@@ -19,6 +19,7 @@ from tests.distributions.helpers import (
     disconnected_on_purpose,
     interpreted,  # noqa: F401
 )
+from tests.marks import one_stack
 
 pytestmark = disconnected_on_purpose
 W = cases.random_weights([9, 3, 1], seed=3, weighted=True)
@@ -36,9 +37,12 @@ MODELS = [
     for family in ("poisson", "binomial", "bernoulli", "negative_binomial")
     for spatial in ("icar", "bym2", "moran", "none")
 ]
+# Each family and each effect, and every model that has options.
+QUICK = {*OPTIONS, ("poisson", "icar"), ("bernoulli", "none"), ("negative_binomial", "bym2")}
+CASES = [each if each[:2] in QUICK else one_stack(each) for each in MODELS]
 
 
-@pytest.fixture(scope="module", params=MODELS, ids=lambda each: " ".join(each[:2]))
+@pytest.fixture(scope="module", params=CASES, ids=lambda each: " ".join(each[:2]))
 def prepared(request):
     """A fit that was not sampled, and the density that it would have sampled."""
     (family, spatial, extra), targets = request.param, []

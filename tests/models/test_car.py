@@ -18,6 +18,7 @@ from tests.checks import (
     parameter_draws,
     quantile_table,
 )
+from tests.marks import slow
 
 PRIORS = ["independence_jeffreys", "jeffreys_rule", "uniform", "reference"]
 
@@ -81,7 +82,7 @@ def test_the_range_of_a_large_graph_needs_no_decomposition(engine, W):
 
 @pytest.mark.without_pymc
 @pytest.mark.parametrize("prior", PRIORS)
-@pytest.mark.parametrize("missing", [0, 8])
+@pytest.mark.parametrize("missing", [slow(0), 8])
 def test_each_prior_matches_dense_quadrature(engine, prior, missing):
     case, expected = known_case("irregular", prior, missing)
     assert_quantiles(quantile_table(car(case, prior=prior, engine=engine)), expected, 5e-5)

@@ -12,12 +12,17 @@ import pymc_icar as pmi
 from tests import cases
 from tests.dense_counts import relative_risks, response, simulate
 from tests.distributions.helpers import interpreted  # noqa: F401
+from tests.marks import one_stack
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_icar.ReliabilityWarning")
 W = cases.weights_of(pmi.ArealGraph.lattice(4, 5))
 QUICK = {"random_seed": 1, "progressbar": False, "chains": 2, "draws": 500, "tune": 150}
 QUICK |= {"method": "nuts"}
-MODELS = [("poisson", "bym2"), ("binomial", "icar"), ("negative_binomial", "moran")]
+MODELS = [
+    ("poisson", "bym2"),
+    one_stack(("binomial", "icar")),
+    one_stack(("negative_binomial", "moran")),
+]
 
 
 class Case:

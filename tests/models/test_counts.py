@@ -108,7 +108,7 @@ def test_chains_that_never_move_disagree():
         warn_if_unreliable({"sigma": stuck}, {}, False)
 
 
-@pytest.mark.parametrize("spatial", ["icar", "bym2"])
+@pytest.mark.parametrize("spatial", ["icar", one_stack("bym2")])
 def test_one_huge_count_is_fitted(spatial):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"y": np.r_[100_000, rng.poisson(2, 71)], "x": rng.normal(size=72)})

@@ -37,7 +37,7 @@ def known(case, hyperparameters, **options):
 
 
 @pytest.mark.parametrize("prior", PRESETS)
-@pytest.mark.parametrize("layout", ["plain", "missing"])
+@pytest.mark.parametrize("layout", ["plain", one_stack("missing")])
 def test_each_preset_matches_dense_quadrature(prior, layout):
     case = simulate(GRAPHS["irregular"], layout=layout)
     expected = known(case, PRESETS[prior]).quantiles()

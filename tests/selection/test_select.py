@@ -14,6 +14,7 @@ from pymc_icar.selection import _search
 from tests import dense
 from tests.cases import GRAPHS, Case, columbus, counties, random_weights, simulate
 from tests.checks import assert_quantiles, quantile_table
+from tests.marks import one_stack
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_icar.DisconnectedGraphWarning"),
@@ -59,9 +60,9 @@ def test_columbus(engine):
     ("name", "layout"),
     [
         ("lattice", "plain"),
-        ("weighted", "weighted"),
-        ("irregular", "one missing"),
-        ("disconnected", "plain"),
+        one_stack("weighted", "weighted"),
+        one_stack("irregular", "one missing"),
+        one_stack("disconnected", "plain"),
         ("disconnected", "everything"),
     ],
 )

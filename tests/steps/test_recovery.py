@@ -21,7 +21,7 @@ from tests.distributions.helpers import (
     disconnected_on_purpose,
     sample,
 )
-from tests.marks import slow
+from tests.marks import one_stack
 from tests.steps.reference import posterior_of
 
 pytestmark = [
@@ -87,7 +87,7 @@ def assert_effects(problem, model):
 
 
 @pytest.mark.parametrize("mean", ["design", "mu"])
-@pytest.mark.parametrize("layout", ["plain", "everything"])
+@pytest.mark.parametrize("layout", [one_stack("plain"), "everything"])
 def test_effects_have_their_conditional_distribution(engine, mean, layout):
     problem = Problem(GRAPHS["disconnected"], layout)
     assert_effects(problem, problem.model(mean, engine=engine))
@@ -177,9 +177,10 @@ def test_from_exact_draws_of_tau_the_rest_is_the_dense_posterior_and_the_fit():
     assert_intervals(idata.posterior["phi"].to_numpy()[..., ::3], fit.effects()[::3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "nuts"),
-    [("integrated", False), *(slow(form, False) for form in ("flat", "full")), slow("flat", True)],
+    [*((form, False) for form in ("integrated", "flat", "full")), ("flat", True)],
 )
 def test_sampled_with_missing_responses_a_block_equals_the_fit(form, nuts):
     case = with_gaps(simulate(GRAPHS["irregular"], layout="everything"))

@@ -42,6 +42,9 @@ VARIANTS = (
     "gamma",
     "lattice",
     "bootstrap",
+    "binomial",
+    "bernoulli",
+    "moran counts",
 )
 NAMES = [slow(name) if name in VARIANTS else name for name in FITS]
 UNCOMPILED = ("exact", "car", "moran")
@@ -234,7 +237,7 @@ def test_trials_come_from_cbind_and_fractions_stay_allowed(reloaded):
     assert loaded.model["y"].dtype == "float64"
 
 
-@pytest.mark.parametrize("name", ["exact", "lattice", "bym2"])
+@pytest.mark.parametrize("name", ["exact", slow("lattice"), slow("bym2")])
 def test_maps_are_drawn_alike(name, reloaded):
     original = pickle.loads(_pickled(name))
     plot = "plot_relative_risk" if name == "bym2" else "plot_map"
