@@ -39,13 +39,16 @@ def new_york() -> pm.Model:
     return block(problem.build(), problem.table["population"].clip(10), problem.table["events"])
 
 
-def by_ep() -> tuple[float, float, np.ndarray]:
-    """Seconds to the summary and then to all 4000 draws, and the quantiles."""
+def by_ep(draws: int) -> tuple[float, np.ndarray]:
+    """Seconds to the summary and so many draws of every variable, and the quantiles."""
     model = new_york()
-    first, result = timed(lambda: pmi.ep(model, **QUIET))
-    second, summary = timed(result.summary)
-    ends = summary.loc[NAMES, ["lower", "estimate", "upper"]].to_numpy()
-    return first + second, first + second + timed(lambda: result.idata)[0], ends
+
+    def work() -> Any:
+        result = pmi.ep(model, draws=draws // 4 or 1000, **QUIET)
+        return result.summary(), result.idata if draws else None
+
+    seconds, (summary, _) = timed(work)
+    return seconds, summary.loc[NAMES, ["lower", "estimate", "upper"]].to_numpy()
 
 
 def by_nutpie(draws: int) -> tuple[float, float, np.ndarray]:
@@ -64,15 +67,17 @@ def by_nutpie(draws: int) -> tuple[float, float, np.ndarray]:
 
 def against_nutpie() -> None:
     # These also fill the caches of numba and PyTensor.
-    in_a_process(by_ep)
+    in_a_process(by_ep, 4)
     _, ess, ends = in_a_process(by_nutpie, PILOT_DRAWS)
     draws = round(PILOT_DRAWS * WANTED_ESS / ess)
     seconds, reached, _ = in_a_process(by_nutpie, draws)
     print(f"nutpie: {seconds:.1f} s for 2 x {draws} draws, whose ESS was {reached:.0f}")
-    summaries, wholes, (own, *_) = zip(*(in_a_process(by_ep) for _ in range(5)), strict=True)
-    for what, times in ("summary", summaries), ("summary and all draws", wholes):
-        own_seconds = np.median(times)
-        print(f"ep, {what}: {own_seconds:.2f} s, {verdict(seconds / own_seconds, at_least=20)}")
+    for own_draws in 0, WANTED_ESS, 4000:
+        times, (own, *_) = zip(*(in_a_process(by_ep, own_draws) for _ in range(5)), strict=True)
+        ratio = seconds / np.median(times)
+        # More draws than nutpie's ESS are more than equal accuracy.
+        outcome = verdict(ratio, at_least=20) if own_draws <= WANTED_ESS else f"ratio {ratio:.3g}"
+        print(f"ep, the summary and {own_draws} draws: {np.median(times):.2f} s, {outcome}")
     gap = (np.abs(own - ends) / (ends[:, [2]] - ends[:, [0]])).max()
     print(
         f"Their quantiles differ by up to {gap:.3f} of an interval's width, at an ESS of {ess:.0f}"

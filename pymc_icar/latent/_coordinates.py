@@ -29,7 +29,7 @@ from pymc_icar.latent._skewness import Skewness
 # Of a whole draw's squared error, in standard deviations: in all, and more for each coordinate.
 _TOLERANCE, _TOLERANCE_EACH = 0.01, 2e-5
 _MOST_STEPS = 200
-_FLOATS_A_PIECE = 2**18
+_FLOATS_A_PIECE = 2**17
 _LEAST_DRAWS_A_PIECE = 16
 _THREADS_FROM = 1000
 

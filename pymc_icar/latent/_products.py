@@ -40,6 +40,16 @@ class Independent(Term):
         )
 
 
+class CentredIndependent(Independent):
+    """Less its mean."""
+
+    def log_det(self, hyper: Hyper) -> float:
+        return super().log_det(hyper) * (1 - 1 / self.size)
+
+    def constraints(self) -> Constraints:
+        return Constraints(sp.csr_array(np.ones((1, self.size))), np.zeros(1, int))
+
+
 class Steps(Independent):
     """Walks whose first values and steps are independent."""
 

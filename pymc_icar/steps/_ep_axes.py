@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_icar._memory import chunks
 from pymc_icar.distributions._base import Tensor
 from pymc_icar.latent._hyperparameters import Axes, Hyper, Hyperparameter
 from pymc_icar.latent._normal import NormalLikelihood
@@ -20,10 +19,10 @@ from pymc_icar.steps._reading import Unreadable
 def _mean_squares(placed: Placed) -> np.ndarray:
     """The variance that each entry of `placed.sd` adds to an average row, over its square."""
     part, rows = placed.part, placed.design.shape[0]
-    if part.is_separable:
+    if part.is_separable and part.kind != "level":
         columns = placed.design @ part.basis
         return np.ravel((columns * columns).sum(axis=0))[: len(placed.sd)] / rows
-    # An island of an ICAR adds none, and a Leroux effect is counted once.
+    # An island of an ICAR adds none, and an effect's level next to none.
     alive = np.diff(sp.csr_array(part.basis).indptr) * (part.kind != "level") > 0
     total = (placed.design * placed.design).sum(axis=0) @ alive
     return np.full(len(placed.sd), total / rows / len(placed.sd))
@@ -76,14 +75,9 @@ class ModelAxes(Axes):
         free[:, self._order] = (hyper - self._origin) / self._stretch
         return self._space.at(free)
 
-    def _pieces(self, count: int) -> list[slice]:
-        """A scale may be one element of a tensor that has many."""
-        return chunks(count, self._reading.linear.width + len(self._terms.covariates))
-
     def scales(self, hyper: np.ndarray) -> np.ndarray:
         """Their logs, by point and scale."""
-        logs = self._reading.linear.scales.logs
-        return np.vstack([logs(self.points(hyper[each])) for each in self._pieces(len(hyper))])
+        return self._reading.linear.scales.logs(self.points(hyper))
 
     @np.errstate(all="ignore")
     def all_named(self, hyper: np.ndarray) -> list[Hyper]:
@@ -121,13 +115,10 @@ class ModelAxes(Axes):
         return np.reshape(lines, (len(lines), points.count)).T
 
     def _slice(self, line: int, rv: Tensor, variances: np.ndarray) -> Slice:
-        free, scales = (
-            np.outer(FINE, np.arange(self._space.size) == line),
-            self._reading.linear.scales,
-        )
-        coarse = (self._space.at(free[::COARSE_EVERY][each]) for each in self._pieces(len(COARSE)))
-        logs, rhos = zip(*((scales.logs(x), self._rho_lines(x)) for x in coarse), strict=True)
-        own = Slice(self.heights(self._space.at(free)), np.vstack(logs), np.vstack(rhos), variances)
+        free = np.outer(FINE, np.arange(self._space.size) == line)
+        fine, coarse = self._space.at(free), self._space.at(free[::COARSE_EVERY])
+        logs = self._reading.linear.scales.logs(coarse)
+        own = Slice(self.heights(fine), logs, self._rho_lines(coarse), variances)
         if own.has_a_wall:
             raise Unreadable(
                 f"the density of {rv.name!r} drops to zero at a bound that its transform does not "

@@ -1,11 +1,13 @@
 """Read a tensor, or its log or logit, as offset + sum(scale * matrix @ latent).
 
 `latent` holds, end to end, each normal variable less its prior mean. So a mean that is itself a
-variable, as in a centred hierarchy, gets columns of its own.
+variable, as in a centred hierarchy, gets columns of its own. After those come the totals of the
+long variables, so that `phi - phi.mean()` has two entries a row.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +22,14 @@ from scipy.special import logit
 from pymc_icar._memory import require_floats
 from pymc_icar.distributions._base import Tensor
 from pymc_icar.steps._ep_scales import CONSTANT, NotAScale, Scales
-from pymc_icar.steps._numeric import Points, as_matrices, is_product, moved_inputs, shape_inputs
+from pymc_icar.steps._numeric import (
+    Points,
+    as_matrices,
+    is_product,
+    moved_inputs,
+    places_in,
+    shape_inputs,
+)
 from pymc_icar.steps._reading import (
     Unreadable,
     is_scalar_op,
@@ -29,6 +38,8 @@ from pymc_icar.steps._reading import (
     unwrapped,
 )
 
+LONG = 50
+"""A variable with no more elements is cheap as dense columns."""
 _LINKS: dict[str, Any] = {"identity": lambda x: x, "log": np.log, "logit": logit}
 _USUAL = {
     "identity": "so the predictor is not linear in it",
@@ -61,11 +72,7 @@ class Form(NamedTuple):
     def picked(self, places: np.ndarray) -> "Form":
         places = places.ravel()
         entries = sum(np.diff(each.indptr)[places].sum() for each in self.slopes.values())
-        require_floats(
-            8 * int(entries),
-            f"A predictor with {entries:,} links between rows and effects",
-            "Do not subtract an effect's mean: pmi.SumZeroICAR and pm.ZeroSumNormal have none.",
-        )
+        require_links(int(entries))
         slopes = {scale: each[places] for scale, each in self.slopes.items()}
         return self._replace(offset=self.offset[:, places], slopes=slopes)
 
@@ -81,9 +88,12 @@ class Form(NamedTuple):
         return Form(self.offset + other.offset, slopes, self.shifters | other.shifters)
 
 
-def places_in(shape: Sequence[int], broadcast: Sequence[int]) -> np.ndarray:
-    """Of each element of an array that has been broadcast."""
-    return np.broadcast_to(np.arange(int(np.prod(shape))).reshape(shape), broadcast).ravel()
+def require_links(count: int) -> None:
+    require_floats(
+        8 * count,
+        f"A predictor with {count:,} links between rows and effects",
+        "Let each row depend on fewer, or use pm.sample.",
+    )
 
 
 def _collected(slopes: Iterable[tuple[int, sp.csr_array]]) -> dict[int, sp.csr_array]:
@@ -122,7 +132,9 @@ class Linear:
         self._means, self._probes, self.scales = means, probes, Scales(probes)
         ends = np.cumsum([0, *(probes[each][0].size for each in means)]).tolist()
         self.columns = dict(zip(means, map(slice, ends, ends[1:]), strict=True))
-        self.width = ends[-1]
+        long = [rv for rv, own in self.columns.items() if own.stop - own.start > LONG]
+        self.totals = {rv: ends[-1] + k for k, rv in enumerate(long)}
+        self.width = ends[-1] + len(long)
         self._parents = {each: frozenset([each]) for each in (*means, *hyper)}
         self._forms: dict[tuple[Tensor, str], Form] = {}
 
@@ -234,10 +246,20 @@ class Linear:
         if isinstance(node.op, Sum):
             whole = self._shape(node.inputs[0])
             axes = range(len(whole)) if node.op.axis is None else node.op.axis
-            return self.form(node.inputs[0]).mapped(_summing(whole, axes))
+            form = self.form(node.inputs[0]).mapped(_summing(whole, axes))
+            return self._with_totals(form) if form.offset.shape[1] == 1 else form
         if is_product(node):
             return self._product(node)
         return None if isinstance(node.op, Elemwise) else self._by_trial(tensor)
+
+    def _with_totals(self, form: Form) -> Form:
+        """Of one number."""
+        rows = {scale: each.toarray()[0] for scale, each in form.slopes.items()}
+        for row, (rv, total) in product(rows.values(), self.totals.items()):
+            if not np.ptp(own := row[self.columns[rv]]):
+                row[total] += own[0]
+                own[:] = 0
+        return form._replace(slopes={scale: sp.csr_array(x[None]) for scale, x in rows.items()})
 
     def _product(self, node: Apply) -> Form | None:
         """As a sum of elementwise products, of which those with a zero are left out."""

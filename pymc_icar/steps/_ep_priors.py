@@ -23,11 +23,18 @@ from pymc_icar.distributions._sum_zero import SumZeroICARRV
 from pymc_icar.graph._laplacian import Laplacian
 from pymc_icar.latent._hyperparameters import derived
 from pymc_icar.latent._pc import signed_distance
-from pymc_icar.latent._products import Factor, Independent, Steps, product_of, wiggly_sigma
+from pymc_icar.latent._products import (
+    CentredIndependent,
+    Factor,
+    Independent,
+    Steps,
+    product_of,
+    wiggly_sigma,
+)
 from pymc_icar.latent._terms import CentredLeroux, Coefficients, LerouxLevel, Term, at_levels
 from pymc_icar.latent._walks import wavelets
-from pymc_icar.steps._ep_linear import places_in
-from pymc_icar.steps._numeric import Points
+from pymc_icar.steps._ep_linear import LONG
+from pymc_icar.steps._numeric import Points, places_in
 from pymc_icar.steps._reading import Unreadable
 
 _MOST_SLICES = 8
@@ -69,6 +76,11 @@ class Part:
     """As `wiggly_sigma`."""
 
     @property
+    def sums_to_zero(self) -> bool:
+        is_constrained = not {"icar", "rw1", "rw2", "zero_sum"}.isdisjoint(self.kind.split(":"))
+        return is_constrained or isinstance(self.term, CentredIndependent | CentredLeroux)
+
+    @property
     def is_separable(self) -> bool:
         """Whether each entry of x is independent, and so may have a multiplier of its own."""
         return type(self.term) in (Independent, Coefficients)
@@ -91,9 +103,9 @@ def gaussian_of(rv: Tensor) -> Gaussian | None:
         return Gaussian(mean, pt.ones((), "float64"), covariance=covariance)
     if isinstance(op, ZeroSumNormalRV):
         return Gaussian(sd=op.dist_params(rv.owner)[0])
-    if isinstance(op, RandomWalkRV) and all(
-        both := [*map(_normal_parameters, rv.owner.inputs[:2])]
-    ):
+    if isinstance(op, RandomWalkRV):
+        if not all(both := [*map(_normal_parameters, rv.owner.inputs[:2])]):
+            return None
         # Their periods are on the first axis.
         sizes = [each.owner.op.size_param(each.owner) for each in rv.owner.inputs[:2]]
         mean, sd = (
@@ -115,17 +127,23 @@ def picks(design: sp.csr_array) -> bool:
     return bool(np.diff(design.indptr).max(initial=0) <= 1)
 
 
+class Use(NamedTuple):
+    """How a variable enters the predictor, at the first probe."""
+
+    slopes: dict[int, sp.csr_array]
+    """By scale, and then by row and element."""
+    totals: np.ndarray
+    """By row: the slope in the sum of its elements. There is one scale, unless these are zero."""
+
+
 class Splitter:
-    """Cuts a variable into parts of which a row has one element each, where it can.
+    """Cuts a variable into parts of which a row has one element each, where it can."""
 
-    `design` is that of its elements, and `evenly_scaled` whether they have one multiplier.
-    """
-
-    def __init__(
-        self, rv: Tensor, gaussian: Gaussian, probes: Points, design: Any, evenly_scaled: bool
-    ) -> None:
+    def __init__(self, rv: Tensor, gaussian: Gaussian, probes: Points, use: Use) -> None:
         self._rv, self._gaussian, self._probes = rv, gaussian, probes
-        self._design, self._evenly_scaled = design, evenly_scaled
+        self.design = sp.csr_array(sum(use.slopes.values()))
+        self.design.eliminate_zeros()
+        self._evenly_scaled, self._is_summed = len(use.slopes) == 1, use.totals.any()
         self._shape = probes[rv].shape[1:]
         self._elements = places_in(self._shape, self._shape).reshape(self._shape)
 
@@ -135,7 +153,11 @@ class Splitter:
             every, unit = self._elements.ravel(), np.eye(self._elements.size)
             return [Part(self._rv.name, "flat", every, Coefficients(unit), unit, np.zeros(0, int))]
         if isinstance(op, NormalRV):
-            return list(self._normal())
+            alike = not self._at(self._gaussian.sd).any()
+            return self._centred(level=True) if alike and self._is_summed else list(self._normal())
+        is_long = self._rv.ndim == 1 and self._elements.size > LONG
+        if isinstance(op, ZeroSumNormalRV) and is_long and self._evenly_scaled:
+            return self._centred(level=False)
         if isinstance(op, RandomWalkRV):
             return list(self._walks())
         if isinstance(effect, DescribedEffect):
@@ -145,10 +167,8 @@ class Splitter:
             fields = self._elements.reshape(-1, *self._shape[-2:]).swapaxes(1, 2)
             return list(self._fields(fields, (space.kind, time.kind), space.laplacian))
         if isinstance(op, SumZeroICARRV | LerouxRV):
-            fields, is_icar = (
-                self._elements.reshape(-1, self._shape[-1]),
-                isinstance(op, SumZeroICARRV),
-            )
+            fields = self._elements.reshape(-1, self._shape[-1])
+            is_icar = isinstance(op, SumZeroICARRV)
             kind, laplacian = ("icar", op.fixed) if is_icar else ("leroux", op.fixed.laplacian)
             return list(self._fields(fields, (kind,), laplacian))
         return [self._in_a_basis()]
@@ -163,12 +183,24 @@ class Splitter:
         name = f"{self._rv.name}:{number}"
         return Part(name, kind, elements, Independent(len(sd_at), derived(name)), basis, sd_at)
 
+    def _centred(self, level: bool) -> list[Part]:
+        """By a constraint, since wavelets would link areas that are far apart."""
+        name, every, sd_at = f"{self._rv.name}:0", self._elements.ravel(), np.zeros(1, int)
+        term, basis = (
+            CentredIndependent(len(every), derived(name)),
+            sp.eye_array(len(every), format="csr"),
+        )
+        mean = self._independent(
+            1, "level", every, np.full((len(every), 1), len(every) ** -0.5), sd_at
+        )
+        return [Part(name, "normal", every, term, basis, sd_at), *[mean] * level]
+
     def _slices(self) -> list[np.ndarray]:
         """As the columns of group intercepts and slopes."""
         for axis, length in enumerate(self._shape):
-            if self._rv.ndim > 1 and length <= _MOST_SLICES and not picks(self._design):
+            if self._rv.ndim > 1 and length <= _MOST_SLICES and not picks(self.design):
                 slices = [each.ravel() for each in np.moveaxis(self._elements, axis, 0)]
-                if all(picks(self._design[:, each]) for each in slices):
+                if all(picks(self.design[:, each]) for each in slices):
                     return slices
         return [self._elements.ravel()]
 
@@ -180,7 +212,7 @@ class Splitter:
 
     def _walks(self) -> Iterator[Part]:
         walks = self._elements.reshape(-1, self._shape[-1])
-        together = self._evenly_scaled and (picks(self._design) or len(walks) > _MOST_SLICES)
+        together = self._evenly_scaled and (picks(self.design) or len(walks) > _MOST_SLICES)
         for number, own in enumerate([walks] if together else walks[:, None]):
             name, basis = f"{self._rv.name}:{number}", sp.eye_array(own.size, format="csr")
             term = Steps(len(own), self._shape[-1], derived(name))
@@ -216,7 +248,7 @@ class Splitter:
         given = [each for each in (sd, rho_space, rho_time) if each is not None]
         at = {each: self._at(each, len(kinds)) for each in given}
         alike = self._evenly_scaled and not any(map(np.any, at.values()))
-        if len(fields) > 1 and alike and picks(self._design):
+        if len(fields) > 1 and alike and picks(self.design):
             fields, kinds = np.moveaxis(fields, 0, -1)[None], (*kinds, "iid")
         for number, field in enumerate(fields):
             name, rhos, factors = f"{self._rv.name}:{number}", list[Rho](), []

@@ -5,9 +5,11 @@ the first of those: what is left over is a constant.
 """
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_icar.distributions._base import Tensor
-from pymc_icar.steps._numeric import Points
+from pymc_icar.steps._numeric import Points, places_in, shape_inputs
 
 CONSTANT = 0
 _MOST_SCALES = 64
@@ -22,13 +24,13 @@ class Scales:
     def __init__(self, probes: Points) -> None:
         self._probes = probes
         self._signatures = [np.zeros(probes.count)]
-        self._factors: list[list[tuple[Tensor, int, float]]] = [[]]
-        """Of each scale: a tensor, an element of it, and a power."""
+        self._factors: list[list[tuple[Tensor, float]]] = [[]]
+        """Of each scale: single numbers, and their powers."""
 
     def __len__(self) -> int:
         return len(self._factors)
 
-    def _number(self, signature: np.ndarray, factors: list[tuple[Tensor, int, float]]) -> int:
+    def _number(self, signature: np.ndarray, factors: list[tuple[Tensor, float]]) -> int:
         for number, known in enumerate(self._signatures):
             if np.abs(known - signature).max() < _SAME:
                 return number
@@ -50,9 +52,20 @@ class Scales:
             if len(self) > _MOST_SCALES:
                 raise NotAScale("is a different function of those in every element")
             same = np.abs(signatures - signatures[:, :1]).max(axis=0) < _SAME
-            scales[left[same]] = self._number(signatures[:, 0], [(tensor, left[0], power)])
+            factor = self._element(tensor, left[0]), power
+            scales[left[same]] = self._number(signatures[:, 0], [factor])
             left, signatures = left[~same], signatures[:, ~same]
         return first.reshape(shape), scales.reshape(shape)
+
+    def _element(self, tensor: Tensor, at: int) -> Tensor:
+        """Without computing the others, of which there may be one an area."""
+        values, node = self._probes[tensor], tensor.owner
+        if not self._probes.varies(tensor):
+            return pt.constant(values[0].flat[at])
+        if values[0].size == 1 or not isinstance(node.op, Elemwise) or shape_inputs(node):
+            return tensor.flatten()[at] if tensor.ndim else tensor
+        places = (places_in(self._probes[x].shape[1:], values.shape[1:])[at] for x in node.inputs)
+        return node.op(*map(self._element, node.inputs, places))
 
     def product(self, one: int, other: int) -> int:
         signature = self._signatures[one] + self._signatures[other]
@@ -63,7 +76,7 @@ class Scales:
         logs = np.zeros((points.count, len(self)))
         with np.errstate(all="ignore"):
             for number, factors in enumerate(self._factors):
-                for tensor, at, power in factors:
-                    ratio = points.flat(tensor)[:, at] / self._probes.flat(tensor)[0, at]
+                for tensor, power in factors:
+                    ratio = points[tensor] / self._probes[tensor][0]
                     logs[:, number] += power * np.log(ratio)
         return logs

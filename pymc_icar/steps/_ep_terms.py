@@ -25,14 +25,13 @@ from pymc_icar.latent._products import Independent
 from pymc_icar.latent._propagation import Model
 from pymc_icar.latent._terms import Places, Sum, Term
 from pymc_icar.steps._ep_likelihood import Observations
-from pymc_icar.steps._ep_priors import Part, Splitter, picks
+from pymc_icar.steps._ep_linear import LONG, require_links
+from pymc_icar.steps._ep_priors import Part, Splitter, Use, picks
 from pymc_icar.steps._ep_reading import Reading
 from pymc_icar.steps._ep_scales import CONSTANT, NotAScale
 from pymc_icar.steps._reading import Unreadable, names_of
 
 DISPERSION = ":dispersion"
-_MOST_COEFFICIENTS = 50
-"""Of a variable that could also be in the field."""
 _DENSE_FROM_SHARE = 0.25
 
 
@@ -44,6 +43,8 @@ class Placed:
     part: Part
     design: sp.csr_array
     """By row and element, at the first probe."""
+    totals: np.ndarray
+    """As those of a `Use`, if the part is dense. Otherwise they are in the design."""
     multiplier: np.ndarray
     """The scale that is m, for each entry of x or for all."""
     sd: np.ndarray
@@ -61,28 +62,41 @@ class Placed:
             return True
         if not part.is_separable:
             return False
-        if size <= _MOST_COEFFICIENTS:
+        if size <= LONG:
             return self.is_fixed or size == 1 or not picks(self.design)
         return self.design.nnz > _DENSE_FROM_SHARE * np.prod(self.design.shape)
 
     def columns(self) -> np.ndarray:
         """By row and entry of x."""
         columns = self.design @ self.part.basis
-        return columns.toarray() if sp.issparse(columns) else columns
+        if sp.issparse(columns):
+            return columns.toarray()
+        return columns + np.outer(self.totals, self.part.basis.sum(axis=0))
 
 
-def _without_level(design: sp.csr_array) -> sp.csr_array:
-    """Of a part that sums to zero, so that `phi - phi.mean()` is as sparse as `phi`."""
-    if 2 * design.nnz <= np.prod(design.shape):
-        return design
-    dense = design.toarray()
-    dense -= np.median(dense, axis=1, keepdims=True)
-    return sp.csr_array(dense * (np.abs(dense) > 1e-13 * np.abs(dense).max()))
+def _with_totals(design: sp.csr_array, totals: np.ndarray) -> sp.csr_array:
+    require_links(np.count_nonzero(totals) * design.shape[1])
+    return design + sp.csr_array(totals[:, None]) @ sp.csr_array(np.ones((1, design.shape[1])))
 
 
-def _multiplier(rv: Tensor, part: Part, slopes: dict[int, sp.csr_array]) -> np.ndarray:
+def _use(reading: Reading, rv: Tensor) -> Use:
+    own, total = reading.linear.columns[rv], reading.linear.totals.get(rv)
+    none, uses = np.zeros(len(reading.observations.places)), {}
+    for scale, each in reading.observations.slopes.items():
+        design, totals = each[:, own], none if total is None else each[:, [total]].toarray()[:, 0]
+        if design.count_nonzero() or totals.any():
+            uses[scale] = design, totals
+    if len(uses) == 1:
+        ((scale, (design, totals)),) = uses.items()
+        return Use({scale: design}, totals)
+    unused = {CONSTANT: sp.csr_array((len(none), own.stop - own.start))}
+    return Use({scale: _with_totals(*each) for scale, each in uses.items()} or unused, none)
+
+
+def _multiplier(rv: Tensor, part: Part, use: Use) -> np.ndarray:
+    slopes = use.slopes
     used = np.array([abs(each[:, part.elements]).sum(axis=0) for each in slopes.values()])
-    used = (used @ abs(part.basis) > 0).reshape(len(slopes), part.term.size)
+    used = ((used + use.totals.any()) @ abs(part.basis) > 0).reshape(len(slopes), part.term.size)
     used = used if part.is_separable else used.any(axis=1, keepdims=True)
     if (used.sum(axis=0) > 1).any():
         raise Unreadable(
@@ -96,14 +110,9 @@ def _multiplier(rv: Tensor, part: Part, slopes: dict[int, sp.csr_array]) -> np.n
 
 
 def placed_parts(reading: Reading) -> Iterator[Placed]:
-    scales, rows = reading.linear.scales, len(reading.observations.places)
+    scales = reading.linear.scales
     for rv, gaussian in reading.roles.latent.items():
-        own = reading.linear.columns[rv]
-        slopes = {scale: each[:, own] for scale, each in reading.observations.slopes.items()}
-        slopes = {scale: each for scale, each in slopes.items() if each.count_nonzero()}
-        slopes = slopes or {CONSTANT: sp.csr_array((rows, own.stop - own.start))}
-        whole = sp.csr_array(sum(slopes.values()))
-        whole.eliminate_zeros()
+        use = _use(reading, rv)
         sds, of_sds = np.zeros(0), np.zeros(0, int)
         try:
             if gaussian.sd is not None:
@@ -115,14 +124,15 @@ def placed_parts(reading: Reading) -> Iterator[Placed]:
             ) from None
         if not (np.isfinite(sds) & (sds > 0)).all():
             raise Unreadable(f"the sigma of {rv.name!r} can be zero, negative or missing.")
-        for part in Splitter(rv, gaussian, reading.probes, whole, len(slopes) == 1).parts():
-            design, multiplier = whole[:, part.elements], _multiplier(rv, part, slopes)
-            if part.kind in ("icar", "leroux") or (part.kind == "zero_sum" and rv.ndim == 1):
-                design = _without_level(design)
+        splitter = Splitter(rv, gaussian, reading.probes, use)
+        for part in splitter.parts():
+            design, multiplier = splitter.design[:, part.elements], _multiplier(rv, part, use)
+            if use.totals.any() and sp.issparse(part.basis) and not part.sums_to_zero:
+                design = _with_totals(design, use.totals)
             both = np.broadcast_arrays(of_sds[part.sd_at], multiplier[: len(part.sd_at)])
             pairs, which = np.unique(both, axis=1, return_inverse=True)
             scale = np.array([scales.product(*pair) for pair in pairs.T], int)[which.ravel()]
-            yield Placed(rv, part, design, multiplier, sds[part.sd_at], scale)
+            yield Placed(rv, part, design, use.totals, multiplier, sds[part.sd_at], scale)
 
 
 class _Border(Sum):

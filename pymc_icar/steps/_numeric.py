@@ -36,6 +36,11 @@ _WITHOUT_UFUNC: dict[type, Callable[..., Any]] = {
 }
 
 
+def places_in(shape: Sequence[int], broadcast: Sequence[int]) -> np.ndarray:
+    """Of each element of an array that has been broadcast."""
+    return np.broadcast_to(np.arange(int(np.prod(shape))).reshape(shape), broadcast).ravel()
+
+
 def shape_inputs(node: Apply) -> int:
     """How many of its first inputs give it nothing but their shape."""
     return int(isinstance(node.op, Shape | Shape_i) or is_scalar_op(node.outputs[0], ps.Second))

@@ -16,7 +16,9 @@ def _nodes_and_readings(level, path):
     fit = pmi.fit("y ~ x", table, **options, spatial="bym2", draws=50, random_seed=1)
     fit.save(path)
     fit = pmi.load(path)
-    tables = fit.summary(), fit.effects(), fit.relative_risk(), fit.predict(noise=False)
+    # The diagnostics are of ranks, which the last digit of a draw can swap.
+    summary = fit.summary()[["estimate", "lower", "upper"]]
+    tables = summary, fit.effects(), fit.relative_risk(), fit.predict(noise=False)
     draws = fit.sample_effects().posterior["phi"]
     readings = [*tables, draws, fit.dic(), fit._solved.cross_validated()]
     return fit._solved.posterior.conditionals, [np.asarray(each, float) for each in readings]

@@ -15,7 +15,7 @@ from benchmarks.studies.ep_blocks import errors
 from tests import cases
 from tests.checks import assert_moment, assert_quantiles, quantile_table
 from tests.dense import PROBABILITIES
-from tests.marks import slow
+from tests.marks import one_stack, slow
 
 SEEDED = {"random_seed": 1, "progressbar": False}
 GRAPH = pmi.ArealGraph.lattice(3, 4)
@@ -52,10 +52,10 @@ def panel():
         ("z ~ x + icar(area):rw1(t)", {}),
         ("hidden ~ x + x:icar(area) + iid(g)", POISSON | {"suppressed": (1, 3)}),
         slow("I(1.1 * y) ~ x", BY_AREA | {"family": "negative_binomial", "fractional": True}),
-        slow(
+        one_stack(
             "I(0.9 * b) ~ x", BY_AREA | {"family": "binomial", "trials": 19.5, "fractional": True}
         ),
-        slow(
+        one_stack(
             "y ~ x",
             POISSON
             | BY_AREA
@@ -66,19 +66,21 @@ def panel():
                 "prior": pmi.GammaPrior((2, 1), (2, 1)),
             },
         ),
-        slow(
+        one_stack(
             "I(z / 100) ~ x",
             BY_AREA
             | {"spatial": "moran", "attractive": 3, "prior": pmi.GammaPrior((2, 1), (2, 1))},
         ),
-        slow("y ~ x + bym2(area) + rw1(t) + icar(area):rw1(t)", {"family": "negative_binomial"}),
-        slow("y ~ x + leroux(area) + rw2(t)", POISSON),
-        slow("y ~ x + icar(area) + ar1(t)", POISSON),
+        one_stack(
+            "y ~ x + bym2(area) + rw1(t) + icar(area):rw1(t)", {"family": "negative_binomial"}
+        ),
+        one_stack("y ~ x + leroux(area) + rw2(t)", POISSON),
+        one_stack("y ~ x + icar(area) + ar1(t)", POISSON),
         slow("y ~ x + leroux(area):ar1(t)", POISSON),
-        slow("y ~ x + icar(area) + iid(area):iid(t)", POISSON),
-        slow("y ~ x + icar(area):iid(t) + x:iid(g)", POISSON),
-        slow("y ~ x + icar(area) + iid(area):rw1(t)", POISSON),
-        slow("z ~ x + iid(g)", BY_AREA | {"spatial": "bym2", "weights": "se"}),
+        one_stack("y ~ x + icar(area) + iid(area):iid(t)", POISSON),
+        one_stack("y ~ x + icar(area):iid(t) + x:iid(g)", POISSON),
+        one_stack("y ~ x + icar(area) + iid(area):rw1(t)", POISSON),
+        one_stack("z ~ x + iid(g)", BY_AREA | {"spatial": "bym2", "weights": "se"}),
     ],
 )
 def test_the_model_of_a_fit_gives_that_fit(formula, options):
@@ -265,6 +267,24 @@ def leroux_less_its_mean():
     return phi - phi.mean(), 0, centring @ covariance @ centring
 
 
+def bym2_less_its_mean():
+    phi, centring = pmi.BYM2("x", GRAPH, 2, 0.6), np.eye(12) - 1 / 12
+    smooth = np.linalg.pinv(GRAPH.laplacian.toarray(), 1e-9)
+    covariance = 4 * (0.6 * smooth / stats.gmean(np.diag(smooth)) + 0.4 * np.eye(12))
+    centring += np.outer(np.arange(12) / 9, np.ones(12))
+    return phi - phi.mean() + np.arange(12) / 9 * phi.sum(), 0, centring @ covariance @ centring.T
+
+
+def unequal_less_their_mean():
+    sds, centring = np.linspace(1, 3, 12), np.eye(12) - 1 / 12
+    x = pm.Normal("x", 0, sds)
+    return (
+        x - x.mean() + pm.ZeroSumNormal("other", shape=12),
+        0,
+        centring * sds**2 @ centring + centring,
+    )
+
+
 def maps_by_year():
     small = pmi.ArealGraph.lattice(2, 2)
     covariance = np.kron(np.eye(3), np.linalg.pinv(small.laplacian.toarray(), 1e-9))
@@ -287,9 +307,21 @@ def intercepts_and_slopes():
 
 @pytest.mark.parametrize(
     "write",
-    [walks, zero_sums, leroux_less_its_mean, maps_by_year, neighbours_mean, intercepts_and_slopes],
+    [
+        walks,
+        zero_sums,
+        leroux_less_its_mean,
+        bym2_less_its_mean,
+        unequal_less_their_mean,
+        maps_by_year,
+        neighbours_mean,
+        intercepts_and_slopes,
+    ],
 )
-def test_each_normal_variable_against_its_dense_covariance(write):
+@pytest.mark.parametrize("long", [4, 50])
+def test_each_normal_variable_against_its_dense_covariance(write, long, monkeypatch):
+    for module in "linear", "priors", "terms":
+        monkeypatch.setattr(f"pymc_icar.steps._ep_{module}.LONG", long)
     with pm.Model():
         eta, mean, covariance = write()
         pm.Normal("y", pm.Deterministic("eta", eta), 0.7, observed=Y[:12])
@@ -301,6 +333,20 @@ def test_each_normal_variable_against_its_dense_covariance(write):
     for k in 0, 7:
         assert_moment(draws[..., k], "mean", (mean + gain @ (Y[:12] - mean))[k])
         assert_moment(draws[..., k], "sd", np.sqrt(0.49 * gain[k, k]))
+
+
+def test_taking_off_the_mean_of_a_large_map_leaves_it_sparse():
+    graph, found = pmi.ArealGraph.lattice(30, 30), []
+    y = np.random.default_rng(1).poisson(np.exp(1 + np.sin(np.arange(900) / 40)))
+    for centred in 0, 1:
+        with pm.Model():
+            phi = pmi.BYM2("phi", graph, pm.HalfNormal("sigma"), 0.5)
+            pm.Poisson("y", pt.exp(pm.Flat("a") + phi - centred * phi.mean()), observed=y)
+            result = pmi.ep(draws=10, **SEEDED)
+        found.append(quantile_table(result)[1:])
+    assert result._solution.draws.posterior.model.border.size == 2
+    # A flat intercept takes up the mean, so sigma keeps its posterior.
+    assert_quantiles(*found, 0.002)
 
 
 def test_no_events_under_a_proper_prior_and_rows_without_exposure():
