@@ -48,6 +48,18 @@ def test_a_model_block():
         assert np.isfinite(sample(10, tune=10, step=pmi.SGS()).posterior["tau"]).all()
 
 
+def test_a_model_block_by_expectation_propagation():
+    table, graph = example()
+    with pm.Model():
+        phi = pmi.BYM2("phi", W=graph, sigma=pm.HalfNormal("sigma"), rho=pm.Beta("rho", 2, 2))
+        eta = pm.Flat("a") + pm.Normal("b") * table["x"].to_numpy() + phi - phi.mean()
+        pm.Poisson("y", pm.math.exp(eta), observed=table["count"])
+        result = pmi.ep(draws=10, **SEEDED)
+    assert np.isfinite(result.summary().iloc[:, :3].to_numpy()).all()
+    assert np.isfinite(result.idata.posterior["phi"]).all()
+    assert np.isfinite(result.loo().loo_i).all()
+
+
 def test_a_map_is_read_fitted_and_drawn(tmp_path):
     result = pmi.fit("CRIME ~ INC + C(CP)", gpd.read_file(_example_map()), random_seed=1)
     assert np.isfinite(result.summary().to_numpy(float)).any()

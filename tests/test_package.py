@@ -75,6 +75,8 @@ sys.modules["jax"] = Lazy("jax")
 np.random.seed(1)
 pmi.ArealGraph.lattice(30, 30, "queen").rho_range
 fit.effects()
+sys.modules["jax"] = Lazy("jax")
+pmi.fit("y ~ 1", pd.DataFrame({"y": np.arange(16)}), graph, family="poisson", random_seed=1)
 assert np.random.random() == np.random.RandomState(1).random()
 """
 

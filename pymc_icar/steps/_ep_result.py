@@ -18,13 +18,15 @@ from pymc_icar.gaussian._marginals import Vectorised, estimate_and_interval
 from pymc_icar.results._diagnostics import diagnostics
 from pymc_icar.results._exact_loo import exact_loo, suits_exact_terms
 from pymc_icar.results._report import html_page, text_page
-from pymc_icar.steps._ep_solution import SCORES, Marginal, Solution
+from pymc_icar.steps._ep_solution import LAST_SCORE, Marginal, Solution
 
 _KEY = "estimate: posterior median; lower, upper: 95% equal-tailed interval"
 
 
 def _quantile(table: np.ndarray) -> Vectorised:
-    return Vectorised(lambda probability: np.interp(ndtri(probability), SCORES, table))
+    # By its own length, since a pickle may hold a table of another.
+    scores = np.linspace(-LAST_SCORE, LAST_SCORE, len(table))
+    return Vectorised(lambda probability: np.interp(ndtri(probability), scores, table))
 
 
 class EPApproximation:

@@ -35,7 +35,8 @@ from pymc_icar.steps._ep_reading import Reading
 from pymc_icar.steps._ep_terms import Terms
 from pymc_icar.steps._reading import Unreadable
 
-SCORES = np.linspace(-5, 5, 401)
+LAST_SCORE = 5
+SCORES = np.linspace(-LAST_SCORE, LAST_SCORE, 401)
 """A marginal is kept as its quantiles at these normal scores."""
 _SMOOTH_OVER = 10
 """Of those, for a coefficient, whose quantiles are dearer and nearly straight."""

@@ -1,6 +1,6 @@
 """Everything that a user can store, and all that can be read from it.
 
-Earlier releases run this file too, so but for its last two writers it calls only what the first
+Earlier releases run this file too, so but for its last three writers it calls only what the first
 offered.
 """
 
@@ -177,6 +177,22 @@ def _of_selection(result):
     }
 
 
+def _of_approximation(result):
+    def left_out():
+        loo = result.loo()
+        return np.asarray(loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i)
+
+    return {
+        "text": lambda: repr(result).partition("\n\n")[0],
+        "evidence": lambda: np.array(result.log_marginal_likelihood),
+        "summary": lambda: result.summary().iloc[:, :3],
+        "shortest": lambda: result.summary(0.8, hpd=True, var_names=["sigma", "phi"]).iloc[:, :3],
+        "draws": lambda: group_of(result.idata, "posterior"),
+        "observed": lambda: group_of(result.idata, "observed_data"),
+        "left out": left_out,
+    }
+
+
 def _of_graph(result):
     return {
         "text": lambda: repr(result),
@@ -207,6 +223,7 @@ def readings(result):
     readers = {
         "Fit": _of_fit,
         "Selection": _of_selection,
+        "EPApproximation": _of_approximation,
         "ArealGraph": _of_graph,
         "PriorComparison": lambda each: {"table": lambda: each.table},
     }
@@ -266,6 +283,17 @@ def write_propagated(folder):
     result.save(Path(folder, "bym2.nc"))
     Path(folder, "bym2.pkl").write_bytes(pickle.dumps(result))
     Path(folder, "bym2.readings").write_bytes(pickle.dumps(readings(result)))
+
+
+def write_approximation(folder):
+    import pymc as pm
+
+    with pm.Model(coords={"area": range(SIDE**2)}):
+        phi = pmi.SumZeroICAR("phi", graph(), pm.HalfNormal("sigma"), dims="area")
+        pm.Normal("y", pm.Flat("a") + phi, 0.5, observed=table()["y"], dims="area")
+        result = pmi.ep(draws=10, **SEEDED)
+    Path(folder, "block.pkl").write_bytes(pickle.dumps(result))
+    Path(folder, "block.readings").write_bytes(pickle.dumps(readings(result)))
 
 
 def recorded_readings(folder, name):

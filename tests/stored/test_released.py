@@ -18,6 +18,7 @@ from tests.stored.objects import (
     readings,
     recorded_readings,
     table,
+    write_approximation,
     write_files,
     write_pickles,
     write_pickles_with_splines,
@@ -105,6 +106,12 @@ def test_a_fit_by_expectation_propagation_from_before_terms_opens(tmp_path):
     for opened in pmi.load(tmp_path / "bym2.nc"), pickled:
         assert opened.method == "ep"
         assert_same_readings(readings(opened), recorded_readings(tmp_path, "bym2"), 1e-7)
+
+
+def test_a_result_of_ep_from_its_first_release_opens(tmp_path):
+    run_at("b768883", tmp_path, write_approximation)
+    opened = pickle.loads((tmp_path / "block.pkl").read_bytes())
+    assert_same_readings(readings(opened), recorded_readings(tmp_path, "block"))
 
 
 def test_draws_that_were_saved_for_arviz_open(first):
