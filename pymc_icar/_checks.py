@@ -29,7 +29,7 @@ def number_pair(given: Any) -> tuple[float, float]:
 
 
 def check_prob(prob: float) -> None:
-    if not 0 < prob < 1:
+    if np.ndim(prob) or isinstance(prob, str) or not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
 
 

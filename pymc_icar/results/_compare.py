@@ -36,7 +36,7 @@ def compare_loo(models: Mapping[str, Any], **kwargs: Any) -> pd.DataFrame:
             f"models must be a dict by name, such as {{'block': idata, 'fit': fit}}, not a "
             f"{type(models).__name__}."
         )
-    models = {name: each.loo() if _has_loo(each) else each for name, each in models.items()}
+    models = {name: _own_loo(each) for name, each in models.items()}
     rows = {name: _sorted_rows(name, each) for name, each in models.items()}
     for first, second in pairwise(rows):
         if difference := _difference(rows[first], rows[second]):
@@ -47,9 +47,12 @@ def compare_loo(models: Mapping[str, Any], **kwargs: Any) -> pd.DataFrame:
     return az.compare(results, **kwargs)
 
 
-def _has_loo(model: Any) -> bool:
-    """As a fit has, and a result of ep."""
-    return callable(getattr(type(model), "loo", None))
+def _own_loo(model: Any) -> Any:
+    """That of a result of ep or a fit. Anything else stays as it is."""
+    for method in "_loo_by_area", "loo":
+        if callable(getattr(type(model), method, None)):
+            return getattr(model, method)()
+    return model
 
 
 def _loo(model: Any) -> Any:
@@ -77,7 +80,7 @@ def _difference(one: pd.DataFrame, other: pd.DataFrame) -> str | None:
         return (
             f"one has the areas {listing(one['area'], 4)} and the other "
             f"{listing(other['area'], 4)}. Give both the same ids; in a block, label the "
-            "likelihood's dimension with them."
+            "likelihood's dimension with each row's."
         )
     return (
         f"the responses differ in the areas {listing(one['area'][differs].unique(), 4)}. Densities "

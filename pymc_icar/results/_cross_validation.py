@@ -120,8 +120,8 @@ def _check_pairs(models: dict[Any, Any]) -> None:
             raise _UnpairedError(
                 f"The rows of {first!r} and {second!r} do not pair up: they are other rows, or in "
                 "another order. Fit both to the same rows with the same ids, and compare the "
-                "results of .loo(), which are sorted by id; or use pmi.compare_loo, which takes "
-                "fits and model blocks with their rows in any order."
+                "fits' results of .loo(), which are sorted by id; or use pmi.compare_loo, which "
+                "takes fits and model blocks with their rows in any order."
             )
 
 
@@ -145,7 +145,7 @@ def reordered(result: Any, order: np.ndarray) -> Any:
     return with_fields(result, {"elpd_i" if DATA_TREES else "loo_i": ordered})
 
 
-def guarded(group: xr.Dataset, name: str, areas: np.ndarray, y: np.ndarray) -> xr.Dataset:
+def guarded(group: xr.Dataset, name: str, areas: Any, y: np.ndarray) -> xr.Dataset:
     """A log likelihood group whose `name`, of one map, carries each row's area and response."""
     dim = group[name].dims[-1]
     labels = group.indexes[dim]

@@ -19,6 +19,8 @@ from pymc_icar.steps._ep_solution import Solution, chosen_variables, coefficient
 from pymc_icar.steps._ep_terms import Terms
 from pymc_icar.steps._reading import Unreadable, whole_model
 
+_NEAR_WALLS = 4000
+
 
 @obeys_progressbar
 def ep(
@@ -44,7 +46,8 @@ def ep(
     draws, chains : int
         The shape of the independent draws in ``.idata``.
     var_names : list of str, optional
-        The variables and deterministics to keep in ``.idata``; by default all.
+        The variables and deterministics to keep in ``.idata``; by default all. As after
+        ``pm.sample``, predictive sampling takes any free variable that is left out from its prior.
     random_seed : int or numpy.random.Generator, optional
     progressbar : bool
 
@@ -69,6 +72,7 @@ def ep(
             terms = Terms(reading)
             axes = ModelAxes(reading, terms)
             found = integrate(terms.model(axes), "pm.sample")
+            axes.check_walls(found.draw(_NEAR_WALLS, np.random.default_rng(0))[1].T)
             with showing(False):
                 trial = Draws(reading, terms, axes, found, POINTS, np.random.default_rng(0))
                 check_reading(reading, terms, axes, trial)

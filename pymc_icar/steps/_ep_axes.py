@@ -1,5 +1,6 @@
 """A model's hyperparameters as the engine's axes, with the prior of the model's own log density."""
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,11 @@ from pymc_icar.steps._ep_reading import Reading
 from pymc_icar.steps._ep_slices import COARSE, COARSE_EVERY, FINE, Slice
 from pymc_icar.steps._ep_terms import DISPERSION, Placed, Terms
 from pymc_icar.steps._numeric import Points
-from pymc_icar.steps._reading import Unreadable
+from pymc_icar.steps._reading import Unreadable, names_of
+
+_FAR = 4.0, 16.0
+"""From a prior's mode, on its line."""
+_WIDER, _MOST_BEYOND_A_WALL, _ROUNDED_FROM = 3.0, 1e-3, 30.0
 
 
 def _mean_squares(placed: Placed) -> np.ndarray:
@@ -43,6 +48,13 @@ def _variances(reading: Reading, terms: Terms) -> np.ndarray:
         constant, scale = observations.spread
         variances[scale] += constant**2 / noise_unit
     return variances
+
+
+def _wall(variables: Iterable[Tensor]) -> Unreadable:
+    return Unreadable(
+        f"the density of {names_of(variables)} drops to zero at a bound that no transform knows, "
+        "as from a Potential. Give a bound with pm.Truncated."
+    )
 
 
 class ModelAxes(Axes):
@@ -120,18 +132,58 @@ class ModelAxes(Axes):
         logs = self._reading.linear.scales.logs(coarse)
         own = Slice(self.heights(fine), logs, self._rho_lines(coarse), variances)
         if own.has_a_wall:
-            raise Unreadable(
-                f"the density of {rv.name!r} drops to zero at a bound that its transform does not "
-                "know, as from a Potential. Give a bound with pm.Truncated."
-            )
+            raise _wall([rv])
         if own.leaves_the_range:
             raise Unreadable(
-                f"the prior of {rv.name!r} allows values at which a sigma or a rho is out of its "
-                "range. Give it a prior with that range."
+                f"the prior of {rv.name!r} allows values at which a sigma or a multiplier is zero "
+                "or changes its sign, or a rho is out of its range. Give it a narrower prior."
             )
-        if self._space.transforms[rv] is None and own.turns:
-            raise Unreadable(f"two values of {rv.name!r} give one scale. Give it a positive prior.")
+        if own.is_out_of_sight:
+            raise Unreadable(f"the prior of {rv.name!r} lies too far from zero. Shift or scale it.")
+        if own.turns:
+            raise Unreadable(
+                f"two values of {rv.name!r} give one scale. Give the scale itself a positive prior."
+            )
+        for far in _FAR:
+            free = np.outer(own.mode + np.array([-far, far]), np.arange(self._space.size) == line)
+            if not self._reading.linear.scales.hold_at(self._space.at(free)):
+                raise Unreadable(
+                    f"a scale depends on {rv.name!r} in different ways in different parts of its "
+                    "range, as through a minimum or a switch. Give a bound with pm.Truncated."
+                )
+        if own.is_improper_at_zero and not self._needs_the_noise(own):
+            raise ValueError(
+                f"The prior of {rv.name!r} has infinite mass where a variance or an overdispersion "
+                "vanishes, which no data rule out. There is no posterior: give it a proper prior."
+            )
         return own
+
+    def _needs_the_noise(self, own: Slice) -> bool:
+        """Whether it sets a normal response's noise, and no other effect can fit every row."""
+        spread, driven = self._reading.observations.spread, self._driven(own)
+        if not (self._is_normal and spread and own.changes(own.logs)[spread[1]]):
+            return False
+        return not any(
+            min(len(np.unique(each.design.indices)), each.part.term.size + 1)
+            >= each.design.shape[0]
+            for place, each in enumerate(self._terms.parts)
+            if place not in driven
+        )
+
+    @np.errstate(all="ignore")
+    def check_walls(self, hyper: np.ndarray) -> None:
+        """In and around these draws, a row each. A slice misses those in a tail or a corner."""
+        middle = np.median(hyper, axis=0)
+        # The nodes stop short of a wall, and so may the draws.
+        hyper = middle + np.linspace(1, _WIDER, len(hyper))[:, None] * (hyper - middle)
+        hyper = hyper[(np.abs(hyper - self._origin) < _ROUNDED_FROM * self._stretch).all(axis=1)]
+        if len(hyper):
+            points, reading = self.points(hyper), self._reading
+            for each in *reading.roles.hyper, *reading.model.potentials:
+                beyond = np.isneginf(points.flat(reading.logps[each])).any(axis=1)
+                if beyond.mean() > _MOST_BEYOND_A_WALL:
+                    is_variable = each in reading.roles.hyper
+                    raise _wall([each] if is_variable else reading.linear.parents(each))
 
     def _driven(self, own: Slice) -> dict[int, Part]:
         """The parts whose prior it changes, by their places."""

@@ -21,8 +21,9 @@ from pymc_icar.steps._ep_terms import Placed, Terms
 from pymc_icar.steps._reading import Unreadable
 
 POINTS = 6
-# As shares of the size of the numbers that make up a density.
-_DOUBLE, _SINGLE = 1e-6, 1e-4
+# A share of the size of the numbers that make up a density; and the logit at which 1 - p has an
+# error of that share.
+_DOUBLE, _SINGLE = (1e-6, 22.0), (1e-4, 7.0)
 
 
 def _log_prior(placed: Placed, x: np.ndarray, named: Hyper, logs: np.ndarray) -> float:
@@ -36,7 +37,7 @@ def _log_prior(placed: Placed, x: np.ndarray, named: Hyper, logs: np.ndarray) ->
 def _rows(
     engine: Model, terms: Terms, x: dict[Placed, np.ndarray], named: Hyper
 ) -> Iterator[np.ndarray]:
-    """Their log likelihoods, and the sizes of the numbers in those."""
+    """Their predictors, their log likelihoods, and the sizes of the numbers in those."""
     data, dispersion = engine.likelihood, engine.dispersion(named)
     eta = data.offset.copy()
     if terms.border:
@@ -45,6 +46,7 @@ def _rows(
         )
     if terms.field:
         eta += (engine.sparse.design @ np.concatenate([x[p] for p in terms.field]))[engine.cell]
+    yield eta
     yield range_log_density(data.family, data.low, data.high, eta, data.size, dispersion)
     if data.family.takes_weights:
         yield np.abs(data.low) * np.sqrt(data.size / dispersion) / 100
@@ -63,7 +65,7 @@ def check_reading(reading: Reading, terms: Terms, axes: ModelAxes, draws: Draws)
         on_unused_input="ignore",
         allow_input_downcast=True,
     )
-    precision = _SINGLE if any(rv.dtype == "float32" for rv in free) else _DOUBLE
+    precision, far = _SINGLE if any(rv.dtype == "float32" for rv in free) else _DOUBLE
     # A fit's bym2 has its smooth part integrated out, where the engine's has it as coordinates.
     priors = set(roles.latent) - {each.rv for each in terms.parts if "bym2" in each.part.kind}
     gaps: dict[Tensor, list[tuple[float, float]]] = {rv: [] for rv in roles.latent if rv in priors}
@@ -75,13 +77,16 @@ def check_reading(reading: Reading, terms: Terms, axes: ModelAxes, draws: Draws)
             named, x = axes.named(hyper), {each: values[k] for each, values in coordinates.items()}
             logs = axes.scales(hyper[None])[0]
 
-            left, (ours, size) = (
+            left, (eta, ours, size) = (
                 np.ravel(theirs[observed]).astype(float),
                 _rows(engine, terms, x, named),
             )
             tolerance = np.full(len(left), precision)
             left[observations.places] -= ours
             tolerance[observations.places] *= 1 + size + np.abs(ours)
+            if not engine.likelihood.family.takes_weights:
+                # Where a probability rounds to 1, PyMC's density of the other outcome is lost.
+                left[observations.places[(np.abs(eta) > far) & (ours < -far)]] = 0
             if (wrong := ~(np.abs(left) <= tolerance)).any():
                 rows = listing(observations.labels[row] for row in np.flatnonzero(wrong))
                 raise _misread(f"{observed.name!r} in the rows {rows}")

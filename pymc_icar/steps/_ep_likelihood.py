@@ -84,11 +84,23 @@ class Observations:
 
 
 def predictor_of(response: Response, linear: Linear, shape: tuple[int, ...]) -> Form:
+    for each in (response.parameter, response.trials, response.dispersion):
+        own = () if each is None else linear.shape(each)
+        if len(own) > len(shape) or any(
+            a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"The observed {response.rv.name!r} has the shape {shape}, and a parameter of it "
+                f"has {own}. Give them one shape: pass a column as df['y'] and not df[['y']], "
+                "index an effect by each row's area, and undo any pm.set_data of new rows."
+            )
     form = linear.form(response.parameter, response.link, shape)
     if response.family == "negative_binomial" and response.link == "logit":
+        # Where the model has mu and alpha, alpha cancels.
         form = form.times(-1).plus(linear.form(response.dispersion, "log", shape))
+        cancels = np.allclose(form.offset, form.offset[0], 1e-9, 1e-9, equal_nan=True)
         others = form.shifters - linear.parents(response.dispersion)
-        return form._replace(shifters=others or form.shifters)
+        return form._replace(shifters=others if others or cancels else form.shifters)
     return form
 
 
@@ -141,7 +153,8 @@ def observations_of(
     empty = np.zeros(len(low), bool)
     if isinstance(family, Discrete):
         at_fault = (low < 0) | ~(high <= family.greatest(size))
-        refuse(at_fault, f"The observed {name!r} is not a possible count", remedy)
+        limit = "negative" + " or above its trials" * (response.link == "logit" and spread is None)
+        refuse(at_fault, f"The observed {name!r} is {limit}", remedy)
         unexposed = np.isneginf(offset)
         problem = f"The observed {name!r} is positive although its mean is zero"
         refuse(unexposed & (low > 0), problem, "Raise those exposures, or drop those rows.")

@@ -42,9 +42,9 @@ LONG = 50
 """A variable with no more elements is cheap as dense columns."""
 _LINKS: dict[str, Any] = {"identity": lambda x: x, "log": np.log, "logit": logit}
 _USUAL = {
-    "identity": "so the predictor is not linear in it",
-    "log": "where the mean must be exp(predictor), times any exposure",
-    "logit": "where the probability must be invlogit(predictor)",
+    "identity": "so the predictor is not linear in it.",
+    "log": "where the mean must be exp(predictor), times any exposure. Is the exp missing?",
+    "logit": "where the probability must be invlogit(predictor), as logit_p=predictor gives.",
 }
 
 
@@ -149,11 +149,11 @@ class Linear:
     def _is_latent(self, tensor: Tensor) -> bool:
         return not self.parents(tensor).isdisjoint(self._means)
 
-    def _shape(self, tensor: Tensor) -> tuple[int, ...]:
+    def shape(self, tensor: Tensor) -> tuple[int, ...]:
         return self._probes[tensor].shape[1:]
 
     def form(self, tensor: Tensor, link: str = "identity", shape: Any = None) -> Form:
-        own = self._shape(tensor)
+        own = self.shape(tensor)
         if (tensor, link) not in self._forms:
             with np.errstate(all="ignore"):
                 self._forms[tensor, link] = self._read(unwrapped(tensor), link)
@@ -165,7 +165,7 @@ class Linear:
             return Form(offset, {}, self.parents(tensor))
         if tensor in self._means:
             if link != "identity":
-                raise Nonlinear(self.parents(tensor), f"{tensor.name!r} is bare {_USUAL[link]}.")
+                raise Nonlinear(self.parents(tensor), f"{tensor.name!r} is bare {_USUAL[link]}")
             return self._variable(tensor)
         if (plain := self._probes.evaluator.inlined(tensor)) is not None:
             return self.form(plain, link)
@@ -182,7 +182,7 @@ class Linear:
         ):
             return self.form(inputs[0], link)
         if is_scalar_op(tensor, ps.Switch) and not self.parents(inputs[0]):
-            shape = self._shape(tensor)
+            shape = self.shape(tensor)
             second = np.broadcast_to(self._probes[inputs[0]][0] == 0, shape).ravel()
             both = _stacked([self.form(each, link, shape) for each in inputs[1:]], self.width)
             return both.picked(np.arange(second.size) + second.size * second)
@@ -203,14 +203,14 @@ class Linear:
                 "scale needs a positive prior, such as HalfNormal."
             )
         name = str(getattr(op, "scalar_op", op)).lower()
-        return Nonlinear(variables, f"{names_of(variables)} goes through {name}, {_USUAL[link]}.")
+        return Nonlinear(variables, f"{names_of(variables)} goes through {name}, {_USUAL[link]}")
 
     def _variable(self, rv: Tensor) -> Form:
         own = self.columns[rv]
         size = own.stop - own.start
         slopes = {CONSTANT: sp.eye_array(size, self.width, k=own.start, format="csr")}
         form, mean = Form(np.zeros((self._probes.count, size)), slopes), self._means[rv]
-        return form if mean is None else form.plus(self.form(mean, shape=self._shape(rv)))
+        return form if mean is None else form.plus(self.form(mean, shape=self.shape(rv)))
 
     def _scaled(self, form: Form, factor: Tensor, places: np.ndarray, power: int = 1) -> Form:
         """Times those elements of factor^power."""
@@ -218,7 +218,10 @@ class Linear:
             values, scales = (each.ravel()[places] for each in self.scales.of(factor, power))
         except NotAScale as fault:
             names = names_of(self.parents(factor))
-            raise Unreadable(f"a multiplier that is made from {names} {fault}.") from None
+            raise Unreadable(
+                f"a multiplier that is made from {names} {fault}. A sigma needs a positive prior, "
+                "and a rho one within 0 and 1."
+            ) from None
         slopes = _collected(
             (
                 self.scales.product(old, new),
@@ -232,19 +235,19 @@ class Linear:
         return Form(offset, slopes, form.shifters | shifters)
 
     def _plain(self, tensor: Tensor) -> Form | None:
-        node, shape = tensor.owner, self._shape(tensor)
+        node, shape = tensor.owner, self.shape(tensor)
         if parts := summands(tensor, self._is_latent):
             forms = []
             for operand, sign, factors, divisors in parts:
                 form = self.form(operand, shape=shape)
                 for each, power in [*((f, 1) for f in factors), *((d, -1) for d in divisors)]:
-                    form = self._scaled(form, each, places_in(self._shape(each), shape), power)
+                    form = self._scaled(form, each, places_in(self.shape(each), shape), power)
                 forms.append(form.times(sign))
             return reduce(Form.plus, forms)
         if is_scalar_op(tensor, ps.Log):
             return self.form(node.inputs[0], "log")
         if isinstance(node.op, Sum):
-            whole = self._shape(node.inputs[0])
+            whole = self.shape(node.inputs[0])
             axes = range(len(whole)) if node.op.axis is None else node.op.axis
             form = self.form(node.inputs[0]).mapped(_summing(whole, axes))
             return self._with_totals(form) if form.offset.shape[1] == 1 else form
@@ -265,7 +268,7 @@ class Linear:
         """As a sum of elementwise products, of which those with a zero are left out."""
         if all(map(self._is_latent, node.inputs)):
             return None
-        shapes = [self._shape(each) for each in node.inputs]
+        shapes = [self.shape(each) for each in node.inputs]
         left, right = as_matrices(node, *(places_in(each, each).reshape(each) for each in shapes))
         both = np.broadcast_arrays(left[..., :, :, None], right[..., None, :, :])
         known = int(self._is_latent(node.inputs[0]))
@@ -288,7 +291,7 @@ class Linear:
         def at(x: np.ndarray) -> np.ndarray:
             given = dict(zip(operands, np.split(x, ends[:-1]), strict=True))
             values = [
-                given[each].reshape(self._shape(each))
+                given[each].reshape(self.shape(each))
                 if each in given
                 else probes.evaluator.fixed[each]
                 for each in node.inputs
@@ -304,7 +307,7 @@ class Linear:
         return form._replace(offset=form.offset + origin)
 
     def _log(self, tensor: Tensor) -> Form | None:
-        inputs, shape = tensor.owner.inputs, self._shape(tensor)
+        inputs, shape = tensor.owner.inputs, self.shape(tensor)
         if is_scalar_op(tensor, ps.Exp):
             return self.form(inputs[0])
         if is_scalar_op(tensor, ps.Mul):
@@ -313,15 +316,16 @@ class Linear:
             above, below = (self.form(each, "log", shape) for each in inputs)
             return above.plus(below.times(-1))
         if is_scalar_op(tensor, ps.Pow) and not self._is_latent(inputs[1]):
-            places = places_in(self._shape(inputs[1]), shape)
+            places = places_in(self.shape(inputs[1]), shape)
             return self._scaled(self.form(inputs[0], "log", shape), inputs[1], places)
         return None
 
     def _logit(self, tensor: Tensor) -> Form | None:
-        inputs, shape = tensor.owner.inputs, self._shape(tensor)
+        inputs, shape = tensor.owner.inputs, self.shape(tensor)
         if is_scalar_op(tensor, ps.Sigmoid):
             return self.form(inputs[0])
-        if is_scalar_op(tensor, ps.Sub) and (self._probes[inputs[0]] == 1).all():
+        is_one = not self.parents(inputs[0]) and (self._probes[inputs[0]] == 1).all()
+        if is_scalar_op(tensor, ps.Sub) and is_one:
             return self.form(inputs[1], "logit", shape).times(-1)
         if is_scalar_op(tensor, ps.TrueDiv) and is_scalar_op(total := unwrapped(inputs[1]), ps.Add):
             # a / (a + b), whose logit is log a - log b.

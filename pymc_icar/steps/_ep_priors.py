@@ -231,8 +231,11 @@ class Splitter:
             sd_at = self._at(gaussian.sd, 1)
         else:
             covariance = self._probes[gaussian.covariance].reshape(-1, *self._shape[-1:] * 2)
-            if (covariance != covariance[0]).any():
-                raise Unreadable(f"the covariance of {self._rv.name!r} is not one fixed matrix.")
+            if self._probes.varies(gaussian.covariance) or (covariance != covariance[0]).any():
+                raise Unreadable(
+                    f"the covariance of {self._rv.name!r} is not one fixed matrix. For s**2 * K, "
+                    "write s times an MvNormal whose covariance is K."
+                )
             basis, sd_at = np.linalg.cholesky(covariance[0].astype(float)), self._at(gaussian.sd, 1)
         whole = sp.kron(sp.eye_array(len(sd_at)), basis, format="csr")
         whole = whole if sp.issparse(basis) else whole.toarray()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor
 from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.basic import transformed_conditional_logp
@@ -14,29 +15,50 @@ from pymc_icar.steps._ep_likelihood import Observations, observations_of, predic
 from pymc_icar.steps._ep_linear import Form, Linear, Nonlinear
 from pymc_icar.steps._ep_priors import gaussian_of
 from pymc_icar.steps._ep_roles import Roles, has_usual_transform, roles_of
+from pymc_icar.steps._ep_rows import Rows, rows_of
 from pymc_icar.steps._numeric import Evaluator, Points
-from pymc_icar.steps._reading import Unreadable, element_labels, labels_of, title_of
+from pymc_icar.steps._reading import Unreadable, labels_of, title_of
 
 MOST_HYPERPARAMETERS = 12
 _PROBES = 5
-_INSTEAD = {"ICAR": " Write it as pmi.SumZeroICAR.", "CAR": " Write it as pmi.Leroux."}
+_INSTEAD = {
+    "ICAR": " Write it as pmi.SumZeroICAR.",
+    "CAR": " Write it as pmi.Leroux.",
+    "AR": " A pm.GaussianRandomWalk is read, and pmi.fit has the term ar1().",
+}
+
+Shapes = dict[Tensor, tuple[int, ...]]
+
+
+def _shapes(model: Any, observed: Tensor) -> Shapes:
+    """Of free variables and their values. PyMC 5's own method fails after predictive sampling."""
+    tensors = {rv: rv for rv in model.free_RVs}
+    for rv in model.free_RVs:
+        transform = model.rvs_to_transforms[rv]
+        tensors[model.rvs_to_values[rv]] = (
+            transform.forward(rv, *rv.owner.inputs) if transform else rv
+        )
+    givens = [(observed, model.rvs_to_values[observed])]
+    outputs = [each.shape for each in tensors.values()]
+    found = pytensor.function([], outputs, "FAST_COMPILE", givens=givens, on_unused_input="ignore")
+    return {each: tuple(map(int, shape)) for each, shape in zip(tensors, found(), strict=True)}
 
 
 class Space:
     """The hyperparameters, end to end, where the model's transforms put them: on the whole line."""
 
-    def __init__(self, model: Any, roles: Roles, shapes: dict[str, tuple[int, ...]]) -> None:
+    def __init__(self, model: Any, roles: Roles, shapes: Shapes) -> None:
         observed = roles.response.rv
         outputs = [*model.basic_RVs, *model.potentials, *model.deterministics, *model.data_vars]
         self.evaluator = Evaluator([*outputs, data := model.rvs_to_values[observed]])
         self.evaluator.fixed[observed] = Points(self.evaluator, 1)[data][0]
-        self.evaluator.shapes |= {rv: shapes[rv.name] for rv in model.free_RVs}
+        self.evaluator.shapes |= {rv: shapes[rv] for rv in model.free_RVs}
         self.transforms = {
             rv: model.rvs_to_transforms[rv] or _default_transform(rv.owner.op, rv)
             for rv in roles.hyper
         }
         self.values = {rv: model.rvs_to_values[rv] for rv in roles.hyper}
-        self._shapes = {value: shapes[value.name] for value in self.values.values()}
+        self._shapes = {value: shapes[value] for value in self.values.values()}
         ends = np.cumsum([0, *map(np.prod, self._shapes.values())]).astype(int).tolist()
         self.axes = dict(zip(roles.hyper, map(slice, ends, ends[1:]), strict=True))
         self.size = ends[-1]
@@ -64,6 +86,7 @@ class Reading:
     probes: Points
     """The first has every hyperparameter at zero on its line."""
     linear: Linear
+    rows: Rows
     observations: Observations
     values: dict[Tensor, Tensor]
     """What stands for each variable in `logps`. Only the hyperparameters are transformed."""
@@ -103,14 +126,11 @@ def _why_not_latent(model: Any, rv: Tensor, reasons: dict[Tensor, str]) -> str:
 
 
 def _check_offset(model: Any, predictor: Form, reasons: dict[Tensor, str]) -> None:
-    if not np.isclose(predictor.offset, predictor.offset[0], 1e-9, 1e-9, equal_nan=True).all():
+    if shifters := [rv for rv in model.free_RVs if rv in predictor.shifters]:
         # One that was promoted is the likeliest cause, and next one with many elements.
-        shifters = [rv for rv in model.free_RVs if rv in predictor.shifters]
         culprit = max(shifters, key=lambda rv: (rv in reasons, rv.ndim))
-        raise Unreadable(
-            f"{_why_not_latent(model, culprit, reasons)} A hyperparameter may scale an effect, but "
-            "not shift the predictor."
-        )
+        rule = " A hyperparameter may scale an effect, but not shift the predictor."
+        raise Unreadable(_why_not_latent(model, culprit, reasons) + rule * (culprit not in reasons))
 
 
 def _check_count(space: Space, reasons: dict[Tensor, str]) -> None:
@@ -136,7 +156,7 @@ def read(model: Any) -> Reading:
     """A normal variable is latent until it is seen to go through a nonlinear function."""
     reasons: dict[Tensor, str] = {}
     roles = roles_of(model, reasons)
-    shapes = {name: tuple(map(int, shape)) for name, shape in model.eval_rv_shapes().items()}
+    shapes = _shapes(model, roles.response.rv)
     while True:
         space, response = Space(model, roles, shapes), roles.response
         probes, shape = _probes(space, roles), np.shape(space.evaluator.fixed[response.rv])
@@ -152,10 +172,10 @@ def read(model: Any) -> Reading:
             roles = roles_of(model, reasons)
     _check_offset(model, predictor, reasons)
     _check_count(space, reasons)
-    rows = element_labels(model, response.rv.name, shape)
-    observations = observations_of(response, predictor, linear, probes, rows)
+    rows = rows_of(model, response.rv, space.evaluator)
+    observations = observations_of(response, predictor, linear, probes, rows.labels)
     (values, logps), data = _logps(model, roles, space), list(model.data_vars)
     coords, dims = coords_and_dims_for_inferencedata(model)
     return Reading(
-        model, roles, space, probes, linear, observations, values, logps, coords, dims, data
+        model, roles, space, probes, linear, rows, observations, values, logps, coords, dims, data
     )

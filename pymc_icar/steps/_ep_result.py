@@ -15,6 +15,7 @@ from pymc_icar._idata import SAMPLE_DIMS
 from pymc_icar._messages import collected_warnings, listing, warn
 from pymc_icar._progress import is_shown, showing
 from pymc_icar.gaussian._marginals import Vectorised, estimate_and_interval
+from pymc_icar.results._cross_validation import guarded
 from pymc_icar.results._diagnostics import diagnostics
 from pymc_icar.results._exact_loo import exact_loo, suits_exact_terms
 from pymc_icar.results._report import html_page, text_page
@@ -46,6 +47,7 @@ class EPApproximation:
         self._solution, self._progressbar = solution, is_shown()
         self._marginals: dict[str, Any] = {label: tuple(each) for label, each in marginals.items()}
         self._title, self._facts = solution.description()
+        self._areas, self._responses = solution.areas_and_responses()
         self._samples = int(np.prod(solution.shape))
         self.log_marginal_likelihood, self.integration_error = solution.log_evidence, error
 
@@ -150,6 +152,14 @@ class EPApproximation:
                 UserWarning,
             )
         return exact_loo(terms, given_all, self._samples, options)
+
+    def _loo_by_area(self) -> Any:
+        """For compare_loo: on one dimension, with each row's area and response."""
+        group, given_all = self._left_out
+        (terms,) = group.values()
+        rows = xr.Dataset({"y": ("row", terms.to_numpy().ravel())}, {"row": range(terms.size)})
+        rows = guarded(rows, "y", self._areas, self._responses)
+        return exact_loo(rows["y"], given_all, self._samples, {"pointwise": True})
 
     def __repr__(self) -> str:
         return text_page(self._title, self._facts, self.summary(), _KEY)

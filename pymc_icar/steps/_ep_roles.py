@@ -4,6 +4,8 @@ from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import CircularTransform
+from pytensor.tensor import TensorType
 
 from pymc_icar._compat import observed_variables
 from pymc_icar.distributions._base import Tensor
@@ -52,6 +54,8 @@ def has_usual_transform(model: Any, rv: Tensor) -> bool:
 
 def _response(model: Any) -> Response:
     observed = observed_variables(model)
+    if others := [rv for rv in model.basic_RVs if not isinstance(rv.type, TensorType)]:
+        raise Unreadable(f"it has {names_of(set(others))} from pymc.dims, which is not read.")
     if not observed:
         raise Unreadable("it has no observed variable.")
     if observed[1:]:
@@ -88,7 +92,7 @@ def roles_of(model: Any, scales: Collection[Tensor]) -> Roles:
         if latent := _sources([potential], named) - hyper - {observed}:
             raise Unreadable(
                 f"the Potential {potential.name!r} depends on {names_of(latent)}, and may depend "
-                "only on hyperparameters."
+                "only on hyperparameters. For a sum of zero, use pm.ZeroSumNormal."
             )
     followers = [rv for rv in model.free_RVs if rv not in used]
     for rv in model.free_RVs:
@@ -100,9 +104,13 @@ def roles_of(model: Any, scales: Collection[Tensor]) -> Roles:
 def _check(model: Any, rv: Tensor, is_hyper: bool, follows: bool) -> None:
     if is_hyper and not rv.dtype.startswith("float"):
         raise Unreadable(f"{rv.name!r} is discrete ({title_of(rv)}), and the data depend on it.")
+    if is_hyper and isinstance(model.rvs_to_transforms[rv], CircularTransform):
+        raise Unreadable(f"{rv.name!r} is an angle, which a hyperparameter may not be.")
     if follows and not has_usual_transform(model, rv):
         raise Unreadable(f"{rv.name!r} has a transform of its own, and the data do not use it.")
-    if follows and title_of(rv).lower().endswith("flat"):
+    named = set(model.basic_RVs)
+    parts = rv, *(_sources(rv.owner.inputs, named) - named if follows else ())
+    if follows and any(title_of(each).lower().endswith("flat") for each in parts):
         raise ValueError(
             f"{rv.name!r} has an improper prior and the data do not depend on it, so it has no "
             "posterior. Drop it, or use it in the predictor."

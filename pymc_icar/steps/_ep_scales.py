@@ -13,7 +13,7 @@ from pymc_icar.steps._numeric import Points, places_in, shape_inputs
 
 CONSTANT = 0
 _MOST_SCALES = 64
-_SAME = 1e-9
+_SAME, _SAME_FAR_OUT = 1e-9, 1e-3
 
 
 class NotAScale(Exception):
@@ -26,6 +26,7 @@ class Scales:
         self._signatures = [np.zeros(probes.count)]
         self._factors: list[list[tuple[Tensor, float]]] = [[]]
         """Of each scale: single numbers, and their powers."""
+        self._read: dict[tuple[Tensor, float], np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self._factors)
@@ -55,7 +56,20 @@ class Scales:
             factor = self._element(tensor, left[0]), power
             scales[left[same]] = self._number(signatures[:, 0], [factor])
             left, signatures = left[~same], signatures[:, ~same]
+        if self._probes.varies(tensor):
+            self._read[tensor, power] = scales
         return first.reshape(shape), scales.reshape(shape)
+
+    @np.errstate(all="ignore")
+    def hold_at(self, points: Points) -> bool:
+        """Whether each tensor follows its scales there too. A minimum can hide from the probes."""
+        logs = self.logs(points)
+        for (tensor, power), scales in self._read.items():
+            expected = self._probes.flat(tensor)[0] * np.exp(logs[:, scales] / power)
+            gaps = np.abs(points.flat(tensor) - expected)
+            if (np.isfinite(gaps) & (gaps > _SAME_FAR_OUT * np.abs(expected) + 1e-300)).any():
+                return False
+        return True
 
     def _element(self, tensor: Tensor, at: int) -> Tensor:
         """Without computing the others, of which there may be one an area."""

@@ -70,8 +70,32 @@ class Slice:
 
     @property
     def turns(self) -> bool:
-        steps = np.diff(self.logs[self.valid], axis=0)
-        return bool(((steps > _ROUNDING).any(axis=0) & (steps < -_ROUNDING).any(axis=0)).any())
+        """Whether all that it changes goes both ways, so that the data may ask for two values."""
+        both = np.hstack([self.logs[:, self.variances > 0], self.rhos])
+        steps = np.diff(both[self.valid & (np.abs(COARSE) < _GREATEST_LOGIT)], axis=0)
+        rises, falls = (steps > _ROUNDING).any(axis=0), (steps < -_ROUNDING).any(axis=0)
+        return bool(rises.any() and (rises == falls).all())
+
+    @property
+    def is_out_of_sight(self) -> bool:
+        """Whether the prior still rises at an end of the grid, and faster further in."""
+        ends = (self.heights[[k, k + side * 200, k + side * 400]] for k, side in ((0, 1), (-1, -1)))
+        return any(np.isfinite(c) and 0 < a - b < b - c - 1e-6 for a, b, c in ends)
+
+    @property
+    def is_improper_at_zero(self) -> bool:
+        """Whether the prior has infinite mass where the sd that it sets vanishes."""
+        if self.log_sd is None:
+            return False
+        last, before = self.heights[
+            [0, 200] if self.log_sd[1, 0] < self.log_sd[1, -1] else [-1, -201]
+        ]
+        return bool(np.isfinite(last) and last > before - _ROUNDING)
+
+    @property
+    def mode(self) -> float:
+        """Of the prior, or zero if it has none."""
+        return self._peaks[0] if self._peaks else 0.0
 
     @property
     @np.errstate(invalid="ignore")
@@ -111,7 +135,7 @@ class Slice:
 
     def layout(self, correlations: Sequence[int], is_noise: bool, wiggly: float) -> Layout:
         """`correlations` are the columns of `rhos` that are an autoregression's."""
-        mode = self._peaks[0] if self._peaks else 0.0
+        mode = self.mode
         if self.log_sd is not None:
             found = self._as_scale(self.log_sd[0], self.log_sd[1], mode, is_noise, wiggly)
         else:

@@ -194,6 +194,10 @@ class Solution:
         shape = np.shape(self.reading.space.evaluator.fixed[observed])
         return {observed.name: whole.reshape((*values.shape[:-1], *shape))}
 
+    def areas_and_responses(self) -> tuple[list[Any], np.ndarray]:
+        reading = self.reading
+        return reading.rows.areas, np.array(reading.probes.flat(reading.roles.response.rv)[0])
+
     def _without(self, row: int) -> Model:
         rows = np.delete(np.arange(len(self.reading.observations.places)), row)
         self.terms.check_bounded(rows)

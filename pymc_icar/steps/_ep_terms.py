@@ -255,7 +255,7 @@ class Terms:
             self._reading.observations,
         )
         names = [label for each in flat for label in self._reading.labels(each.rv)]
-        remedy = "They are flat: with a Normal prior they need no such bound."
+        remedy = "Or give them a Normal prior in place of the flat one."
         try:
             orthonormalise(X, names)
         except ValueError as error:
@@ -268,8 +268,8 @@ class Terms:
         ):
             at_fault = (observations.labels[k] for k in observations.places[rows][found.rows])
             raise ValueError(
-                f"Separation: {listing(found.columns)} predict the response perfectly in the rows "
-                f"{listing(at_fault)}, so the data put no bound on them. {remedy}"
+                f"Separation: the response is predicted perfectly by {listing(found.columns)} in "
+                f"the rows {listing(at_fault)}, so the data set no bound. Drop those rows. {remedy}"
             )
 
     def model(self, axes: Axes, rows: Any = slice(None)) -> Model:

@@ -18,7 +18,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
@@ -27,7 +27,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_icar.distributions._base import Tensor
-from pymc_icar.steps._reading import is_random, is_scalar_op, unwrapped
+from pymc_icar.steps._reading import is_random, is_scalar_op, names_of, unwrapped
 
 _WITHOUT_UFUNC: dict[type, Callable[..., Any]] = {
     ps.Cast: lambda x: x,
@@ -175,9 +175,26 @@ class Points:
             while wanted:
                 if missing := self._missing(wanted[-1]):
                     wanted += missing
-                else:
-                    self._find(wanted.pop())
+                    continue
+                try:
+                    self._find(wanted[-1])
+                except (ValueError, IndexError) as error:
+                    raise self._mismatch(wanted[-1].owner, error) from error
+                wanted.pop()
         return tensor in self.varying
+
+    def _mismatch(self, node: Apply, error: Exception) -> ValueError:
+        """PyMC builds a graph without looking at the lengths of its arrays."""
+        operands = [each for each in node.inputs if getattr(each, "ndim", 0)]
+        shapes = " and ".join(str(self.evaluator.shapes.get(each)) for each in operands)
+        named = [each for each in ancestors(operands) if each.name]
+        nearest = [each for each in ancestors(operands, named) if each.name]
+        reason = f" ({error})" * isinstance(error, IndexError)
+        return ValueError(
+            f"The model cannot be computed where {names_of(nearest) or 'its data'} enter: arrays "
+            f"of the shapes {shapes} do not go together{reason}. Check their lengths, that an "
+            "index counts from 0, and that no pm.set_data has changed only some of them."
+        )
 
     def __getitem__(self, tensor: Tensor) -> np.ndarray:
         """A point a row, whether it varies or not."""

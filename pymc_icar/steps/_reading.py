@@ -26,7 +26,7 @@ def whole_model(model: Any) -> Any:
         raise TypeError("There is no model. Call this within `with model:`, or pass model=.")
     if not isinstance(model := pm.modelcontext(model), pm.Model):
         raise TypeError(
-            f"model must be a pymc.Model, not a {type(model).__name__}. Of a fit, pass its .model."
+            f"model must be a pymc.Model, not {type(model).__name__}. Of a fit, pass its .model."
         )
     return model.root
 

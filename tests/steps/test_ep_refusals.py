@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy.stats import chi2
 
 import pymc_icar as pmi
 from benchmarks.blocks import BLOCKS
@@ -43,6 +44,17 @@ def two_loadings():
 def a_hidden_bound():
     counts(phi(sigma := pm.HalfNormal("sigma")))
     pm.Potential("bound", pt.switch(sigma < 0.8, 0, -np.inf))
+
+
+def a_bound_in_the_tail():
+    counts(pm.Normal("v", 0, sigma := pm.HalfNormal("far", 0.2), shape=16), 3**Y)
+    pm.Potential("bound", pt.switch(sigma < 0.9, 0, -np.inf))
+
+
+def a_bound_in_a_corner():
+    s, h = pm.HalfNormal("s"), pm.HalfNormal("h")
+    counts(phi(s) + pm.Normal("v", 0, h, shape=16), 3**Y)
+    pm.Potential("bound", pt.switch((s > 1.1) & (h > 1.1), -np.inf, 0))
 
 
 def a_mean_that_is_a_scale():
@@ -90,6 +102,20 @@ REFUSED = {
     "made from 'b' can be zero or change its sign": lambda: counts(pm.Uniform("b", -1, 2) * phi()),
     "16 of them in 'local'": lambda: counts(pm.Normal("v", 0, pm.HalfCauchy("local", 1, shape=16))),
     "density of 'sigma' drops to zero.*pm.Truncated": a_hidden_bound,
+    "density of 'far' drops to zero": a_bound_in_the_tail,
+    "density of 'h', 's' drops to zero": a_bound_in_a_corner,
+    "'u' is Uniform.*not shift the predictor": lambda: counts(
+        pt.minimum(pm.Uniform("u", 0, 100), 1) + phi()
+    ),
+    "'b' goes through maximum": lambda: counts(pt.maximum(pm.Normal("b") - 2, 0) * X + phi()),
+    "'year' goes through": lambda: counts(1.0 * (pm.Normal("year", 2012, 5) < 2012 + X) + phi()),
+    "depends on 's' in different ways": lambda: counts(
+        phi(0.06 * pt.maximum(pm.HalfNormal("s", 2.5), 5))
+    ),
+    "two values of 'u' give one scale": lambda: counts(phi(0.1 + pt.abs(pm.Uniform("u", -1, 2)))),
+    "two values of 's' give one scale": lambda: counts(phi((s := pm.HalfNormal("s")) + 1 / s)),
+    "'b' lies too far from zero": lambda: counts(phi(pt.exp((pm.Normal("b", 200) - 200) / 50))),
+    "'turn' is an angle": lambda: counts(phi(pt.exp(pm.VonMises("turn", 0, 1)))),
     "prior of 'rho' allows": lambda: counts(
         pmi.Leroux("phi", GRAPH, rho=pm.Exponential("rho") / 5)
     ),
@@ -116,13 +142,24 @@ def unused():
     pm.Flat("idle")
 
 
+def an_unused_walk():
+    counts(phi())
+    pm.GaussianRandomWalk("walk", init_dist=pm.Flat.dist(), steps=3)
+
+
+def jeffreys_noise(effect):
+    pm.Normal("y", pm.Flat("a") + effect, pt.exp(pm.Flat("log_s")), observed=Y)
+
+
 BAD_DATA = {
     r"'b\[0\]', 'b\[1\]' are collinear.*Normal prior": lambda: counts(
         np.c_[X, 2 * X] @ pm.Flat("b", shape=2)
     ),
-    "Separation: 'b' .* rows 0, 5, 10, 15": lambda: counts(pm.Flat("a") + pm.Flat("b") * (Y == 0)),
-    "not a possible count in the rows 0, 5": lambda: counts(phi(), Y - 1),
-    "not a possible count in the rows 4, 9": lambda: pm.Binomial("y", 3, logit_p=phi(), observed=Y),
+    "Separation: .* by 'b' in the rows 0, 5, 10, 15": lambda: counts(
+        pm.Flat("a") + pm.Flat("b") * (Y == 0)
+    ),
+    "is negative in the rows 0, 5": lambda: counts(phi(), Y - 1),
+    "above its trials in the rows 4, 9": lambda: pm.Binomial("y", 3, logit_p=phi(), observed=Y),
     "although its mean is zero in the rows 4, 9": lambda: pm.Poisson(
         "y", (Y < 4) * pt.exp(phi()), observed=Y
     ),
@@ -131,6 +168,19 @@ BAD_DATA = {
         "y", (1 - 2 * (Y == 2)) * pt.exp(phi()), observed=Y
     ),
     "'idle' has an improper prior": unused,
+    "'walk' has an improper prior": an_unused_walk,
+    "'alpha' has infinite mass": lambda: pm.NegativeBinomial(
+        "y", mu=pt.exp(phi()), alpha=pm.HalfFlat("alpha"), observed=Y
+    ),
+    "'tau' has infinite mass": lambda: counts(phi(pm.HalfFlat("tau") ** -0.5)),
+    "'log_s' has infinite mass": lambda: jeffreys_noise(phi()),
+    r"'y' has the shape \(16, 1\).*df\['y'\]": lambda: pm.Poisson(
+        "y", pt.exp(phi()), observed=pm.Data("column", Y[:, None])
+    ),
+    r"where 'phi', 'x' enter: .*\(15,\)": lambda: counts(phi() * pm.Data("x", X[1:])),
+    "where 'area', 'phi' enter.*counts from 0": lambda: counts(
+        phi()[pm.Data("area", np.arange(1, 17))]
+    ),
 }
 
 
@@ -142,10 +192,28 @@ def test_no_posterior(message):
         pmi.ep(model)
 
 
+def test_an_improper_prior_on_noise_that_the_data_need_is_taken():
+    with pm.Model() as model:
+        jeffreys_noise(pm.Flat("b") * X)
+    # The residual sum of squares over sigma squared is chi-squared.
+    squares = np.linalg.lstsq(np.c_[np.ones(16), X], Y)[1][0]
+    exact = np.log(squares / chi2.isf([0.5, 0.025, 0.975], 14)) / 2
+    np.testing.assert_allclose(pmi.ep(model).summary().loc["log_s"].iloc[:3], exact, atol=0.005)
+
+
+def test_probabilities_that_round_to_one_are_no_misreading():
+    with pm.Model() as model:
+        pm.Bernoulli(
+            "y", logit_p=pm.Normal("v", 0, pm.HalfNormal("s", 100), shape=16), observed=Y % 2
+        )
+    with pytest.warns(pmi.ReliabilityWarning):
+        assert pmi.ep(model).summary().loc["s", "estimate"] > 20
+
+
 def test_arguments():
     with pytest.raises(TypeError, match="pass model="):
         pmi.ep()
-    with pytest.raises(TypeError, match=r"not a Fit.*\.model"):
+    with pytest.raises(TypeError, match=r"not Fit.*\.model"):
         pmi.ep(pmi.fit("y ~ 1", pd.DataFrame({"y": Y}), GRAPH))
     with pytest.raises(ValueError, match="draws must be"):
         pmi.ep(BLOCKS["bym2"](), draws=0)

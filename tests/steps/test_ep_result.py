@@ -52,8 +52,11 @@ def test_pymcs_predictions_keep_the_effects_and_follow_new_data():
         # The draws are made only now, of the data as they were.
         pm.set_data({"E": np.full(6, 2.0)})
         replicates = pm.sample_posterior_predictive(result.idata, **SEEDED).posterior_predictive
+        # On PyMC 5, the model now lists its observed variable twice.
+        again = pmi.ep(draws=50, **SEEDED)
     np.testing.assert_array_equal(result.idata.constant_data["E"], 1)
     np.testing.assert_allclose(replicates["y"].mean(["chain", "draw"]), 2 * y, 0.02)
+    np.testing.assert_allclose(np.exp(again.summary()["estimate"]), y / 2, 0.01)
 
 
 @pytest.mark.filterwarnings("ignore:Data in y contains missing")
@@ -109,6 +112,27 @@ def test_it_is_compared_with_a_fit(model, result):
     fit = pmi.fit("y ~ offset(log(E))", table, GRAPH, family="poisson", draws=10, **SEEDED)
     assert pmi.compare_loo({"fit": fit, "block": result}).index[0] == "block"
     assert az.compare({"fit": fit.loo(), "block": result.loo()}).index[0] == "block"
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing", "ignore:invalid value .* in cast")
+@pytest.mark.parametrize("layout", ["long", "wide", "missing"])
+def test_rows_pair_up_with_a_fits_in_any_layout(layout):
+    graph = pmi.ArealGraph.lattice(3, 3)
+    y = np.random.default_rng(0).poisson(20.0, (9, 2)).astype(float)
+    y[4, 1] = np.nan if layout == "missing" else y[4, 1]
+    table = pd.DataFrame({"y": y.T.ravel(), "area": np.tile(graph.ids, 2)})
+    fit = pmi.fit("y ~ 1", table, graph, family="poisson", area="area", draws=10, **SEEDED)
+    with pm.Model(coords={"area": graph.ids, "year": [1, 2], "row": table["area"]}):
+        phi = pmi.BYM2("phi", W=graph, sigma=pm.HalfNormal("sigma", 0.1), rho=0.5)
+        mu = pt.exp(pm.Flat("a") + phi)
+        if layout == "long":
+            pm.Poisson("y", pt.tile(mu, 2), observed=table["y"], dims="row")
+        else:
+            pm.Poisson("y", mu[:, None], observed=y, dims=("area", "year"))
+        result = pmi.ep(draws=10, **SEEDED)
+    compared = pmi.compare_loo({"fit": fit, "block": result})
+    # Rows that were paired wrongly would differ by as much as two rows do.
+    assert compared["dse"].max() < compared["se"].min() / 3
 
 
 def test_a_pickle_holds_the_results_and_no_model(result):
