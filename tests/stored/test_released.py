@@ -109,7 +109,7 @@ def test_a_fit_by_expectation_propagation_from_before_terms_opens(tmp_path):
 
 
 def test_a_result_of_ep_from_its_first_release_opens(tmp_path):
-    run_at("b768883", tmp_path, write_approximation)
+    run_at("75ee951", tmp_path, write_approximation)
     opened = pickle.loads((tmp_path / "block.pkl").read_bytes())
     assert_same_readings(readings(opened), recorded_readings(tmp_path, "block"))
 
