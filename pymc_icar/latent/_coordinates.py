@@ -24,7 +24,9 @@ from pymc_icar._memory import chunks
 from pymc_icar._parallel import cores, ordered_map
 from pymc_icar.latent._joint import JointDraws
 from pymc_icar.latent._posterior import Posterior
+from pymc_icar.latent._propagation import Conditional, Model
 from pymc_icar.latent._skewness import Skewness
+from pymc_icar.latent._terms import Hyper
 
 # Of a whole draw's squared error, in standard deviations: in all, and more for each coordinate.
 _TOLERANCE, _TOLERANCE_EACH = 0.01, 2e-5
@@ -41,17 +43,35 @@ class Rescaling(NamedTuple):
     """r, by scale and draw."""
 
 
-class _Prior:
-    """At a node. Each scale has its contrasts, the span of x that they touch, and B and Q."""
+class _Share(NamedTuple):
+    """A scale's part of the prior."""
 
-    def __init__(self, contrasts: sp.csr_array, weights: np.ndarray, scales: np.ndarray) -> None:
-        self._roots = sp.csr_array(sp.diags_array(np.sqrt(weights)) @ contrasts)
-        self._scales, self._parts = np.unique(scales), []
-        for scale in self._scales:
-            own = np.flatnonzero(scales == scale)
-            touched = contrasts[own].indices
-            span = slice(touched.min(), touched.max() + 1)
-            B = sp.csr_array(self._roots[own][:, span].T)
+    scale: int
+    own: np.ndarray
+    """Its contrasts."""
+    span: slice
+    """Of x, that they touch."""
+    columns: sp.csr_array
+    """B at unit weights."""
+
+
+def _shares(contrasts: sp.csr_array, scales: np.ndarray) -> list[_Share]:
+    shares = []
+    for scale in np.unique(scales):
+        rows = contrasts[own := np.flatnonzero(scales == scale)]
+        span = slice(rows.indices.min(), rows.indices.max() + 1)
+        shares.append(_Share(scale, own, span, sp.csr_array(rows[:, span].T)))
+    return shares
+
+
+class _Prior:
+    """At a node, where each share has its B and Q."""
+
+    def __init__(self, shares: list[_Share], weights: np.ndarray) -> None:
+        self._scales, self._parts = [each.scale for each in shares], []
+        for _, own, span, columns in shares:
+            values = columns.data * np.sqrt(weights[own])[columns.indices]
+            B = sp.csr_array((values, columns.indices, columns.indptr), columns.shape)
             self._parts.append((own, span, B, B @ B.T))
 
     def sources(self, normals: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
@@ -104,31 +124,31 @@ def moved_border(
 ) -> np.ndarray:
     """A row a draw. It was made from z, so e is drawn given z."""
     model, border, (scales, ratios) = posterior.model, draws.border(posterior), rescaling
-    contrasts = model.border.contrasts()
-    for node, own in draws.by_node() if (ratios[np.unique(scales)] != 1).any() else ():
-        root = posterior.conditionals[node].root
-        weights = model.border.weights(model.named(posterior.hyper[node]))
+    if (ratios[np.unique(scales)] == 1).all():
+        return border
+    contrasts, named = model.border.contrasts(), model.axes.all_named(posterior.hyper)
+    shares = _shares(contrasts, scales)
+    for node, own in draws.by_node():
+        root, weights = posterior.conditionals[node].root, model.border.weights(named[node])
         slopes = np.sqrt(weights)[:, None] * (contrasts @ root)
         values, vectors = np.linalg.eigh(np.eye(len(slopes)) - slopes @ slopes.T)
         e = slopes @ draws.normals[own].T
         e += vectors * np.sqrt(np.maximum(values, 0)) @ rng.standard_normal(e.shape)
-        prior, x = _Prior(contrasts, weights, scales), border[own].T
+        prior, x = _Prior(shares, weights), border[own].T
         solve = partial(np.matmul, root @ root.T)
         border[own] = prior.move(x, prior.sources(e.__getitem__), ratios[:, own], solve, 0 * x).T
     return border
 
 
 class _AtNode:
-    def __init__(self, posterior: Posterior, node: int, scales: np.ndarray) -> None:
-        model, conditional = posterior.model, posterior.conditionals[node]
+    def __init__(
+        self, model: Model, conditional: Conditional, named: Hyper, shares: list[_Share]
+    ) -> None:
         precision, shift = model.sites_in(conditional)
         self._part, self._skewness = model.sparse, Skewness(model, conditional)
         by_cell = model.to_cells @ precision
-        field = model.sparse.factored(model.named(posterior.hyper[node]), by_cell)
-        self._solve, self._prior = (
-            field.factor.solve,
-            _Prior(self._part.contrasts, field.weights, scales),
-        )
+        field = model.sparse.factored(named, by_cell)
+        self._solve, self._prior = field.factor.solve, _Prior(shares, field.weights)
         seen = np.flatnonzero(by_cell)
         self._root_of_sites = self._part.gather[:, seen] @ sp.diags_array(np.sqrt(by_cell[seen]))
         sources = model.to_cells @ np.column_stack([shift, -precision[:, None] * model.Z])
@@ -161,10 +181,12 @@ def draw_field(
         return
     floats_each = max(len(model.Z), model.field.size)
     budget = max(_FLOATS_A_PIECE, _LEAST_DRAWS_A_PIECE * floats_each)
+    named = model.axes.all_named(posterior.hyper)
+    shares = _shares(model.sparse.contrasts, rescaling.scales)
 
     def tasks() -> Iterator[tuple[_AtNode, np.ndarray, np.random.Generator]]:
         for node, own in draws.by_node():
-            at_node = _AtNode(posterior, node, rescaling.scales)
+            at_node = _AtNode(model, posterior.conditionals[node], named[node], shares)
             for part in chunks(len(own), floats_each, budget):
                 yield (
                     at_node,
