@@ -1,12 +1,17 @@
 """pmi.ep on a BYM2 block: against nutpie on New York, and against fit on simulated maps.
 
 Each time for New York is that of a first call in a new process, with whatever it compiles.
+The last is that of the first call after an install, when numba and PyTensor have cached nothing.
 """
 
 import logging
+import os
+from collections.abc import Callable
 from functools import partial
 from importlib import import_module
+from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -31,10 +36,14 @@ def block(graph: pmi.ArealGraph, exposure: Any, cases: Any) -> pm.Model:
     return model
 
 
-def new_york() -> pm.Model:
-    """Both sides need ArviZ, and so any JAX, whose import is not timed."""
+def import_untimed() -> None:
+    """Both sides need ArviZ, and so any JAX."""
     import_module("arviz")
     prepare_for_threads()
+
+
+def new_york() -> pm.Model:
+    import_untimed()
     problem = count_problems.new_york()
     return block(problem.build(), problem.table["population"].clip(10), problem.table["events"])
 
@@ -65,6 +74,19 @@ def by_nutpie(draws: int) -> tuple[float, float, np.ndarray]:
     return seconds, min(float(az.ess(each)) for each in columns), np.array(ends)
 
 
+def with_the_block(work: Callable[[int], Any], draws: int) -> float:
+    """Seconds with those of writing the block, whose BYM2 compiles the factor that ep uses."""
+    import_untimed()
+    return timed(new_york)[0] + work(draws)[0]
+
+
+def on_empty_caches(work: Callable[[int], Any], draws: int) -> float:
+    with TemporaryDirectory() as folder:
+        flags = f"base_compiledir={folder}/pytensor"
+        with patch.dict(os.environ, NUMBA_CACHE_DIR=f"{folder}/numba", PYTENSOR_FLAGS=flags):
+            return in_a_process(with_the_block, work, draws)
+
+
 def against_nutpie() -> None:
     # These also fill the caches of numba and PyTensor.
     in_a_process(by_ep, 4)
@@ -82,6 +104,9 @@ def against_nutpie() -> None:
     print(
         f"Their quantiles differ by up to {gap:.3f} of an interval's width, at an ESS of {ess:.0f}"
     )
+    theirs, ours = on_empty_caches(by_nutpie, draws), on_empty_caches(by_ep, WANTED_ESS)
+    outcome = verdict(theirs / ours, at_least=20)
+    print(f"On empty caches: nutpie {theirs:.1f} s, ep with its draws {ours:.1f} s, {outcome}")
 
 
 def against_fit(areas: int) -> None:
