@@ -13,6 +13,7 @@ import pymc_icar as pmi
 from benchmarks.blocks import BLOCKS
 from pymc_icar.latent._terms import ICAR
 from pymc_icar.latent._tilted import Likelihood
+from pymc_icar.steps._ep_axes import ModelAxes
 
 GRAPH = pmi.ArealGraph.lattice(4, 4)
 Y, X = np.arange(16) % 5, np.linspace(-1, 1, 16)
@@ -226,6 +227,7 @@ def test_arguments():
     [
         (Likelihood, "of_rows", lambda rows: replace(rows, offset=rows.offset + 1e-3), "'y' in"),
         (ICAR, "weights", lambda weights: 1.01 * weights, "'phi_u'"),
+        (ModelAxes, "heights", lambda heights: 1.01 * heights, "the hyperparameters"),
     ],
 )
 def test_a_misreading_is_caught_by_the_models_own_density(
