@@ -19,10 +19,8 @@ def test_a_moved_draw_against_a_dense_solve(seed, size, count, reach):
     scales, weights = rng.integers(count, size=len(contrasts)), rng.lognormal(size=len(contrasts))
     ratios = np.exp(rng.uniform(-reach, reach, (count, DRAWS)))
     B, sites = contrasts.T * np.sqrt(weights), np.diag(rng.lognormal(size=size))
-    e, (of_sites, more) = (
-        rng.normal(size=(len(contrasts), DRAWS)),
-        rng.normal(size=(2, size, DRAWS)),
-    )
+    e = rng.normal(size=(len(contrasts), DRAWS))
+    of_sites, more = rng.normal(size=(2, size, DRAWS))
 
     solve = partial(np.linalg.solve, B @ B.T + sites)
     prior = _Prior(_shares(sp.csr_array(contrasts), scales), weights)
